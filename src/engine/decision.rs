@@ -1,0 +1,57 @@
+//! What the engine tells the proxy to do with a query.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::reason::{Outcome, Reason};
+
+pub struct Decision {
+    pub outcome: Outcome,
+    pub reason: Option<Reason>,
+    pub rule: Option<Arc<str>>,
+    pub action: Action,
+}
+
+pub enum Action {
+    /// Send this and relay whatever comes back.
+    Live(Live),
+    /// Send `sql` with `wait_end_of_query=1`. If it fails, send `fallback` instead. Either way, tell
+    /// [`Engine::finished`](super::Engine::finished).
+    Stored { sql: String, fallback: Live, receipt: Receipt },
+    /// Answer 400 with this message, in ClickHouse's error format.
+    Reject(String),
+}
+
+/// A query that reads no stored results.
+#[derive(Clone, Debug, Default)]
+pub struct Live {
+    /// `None` for the request as it came.
+    pub sql: Option<String>,
+}
+
+/// What the engine needs to know of a stored read once it has ended.
+pub struct Receipt {}
+
+/// How a stored read ended.
+#[derive(Clone, Copy, Debug)]
+pub enum ReadEnd {
+    Answered {
+        elapsed: Duration,
+        read_rows: u64,
+    },
+    /// With ClickHouse's exception code, if it gave one.
+    Failed {
+        code: Option<u32>,
+    },
+}
+
+impl Decision {
+    pub fn pass(reason: Reason) -> Self {
+        Self {
+            outcome: Outcome::Pass,
+            reason: Some(reason),
+            rule: None,
+            action: Action::Live(Live::default()),
+        }
+    }
+}

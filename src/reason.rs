@@ -1,0 +1,114 @@
+//! What became of a query, and why it was not accelerated.
+//!
+//! The codes are public: clients see them in headers and operators in metrics. Add, but never rename.
+
+use std::fmt;
+
+/// The value of `X-Preagg`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Outcome {
+    Hit,
+    Fill,
+    Pass,
+    Fallback,
+    Shadow,
+    Rewrite,
+    Reject,
+}
+
+impl Outcome {
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Hit => "hit",
+            Self::Fill => "fill",
+            Self::Pass => "pass",
+            Self::Fallback => "fallback",
+            Self::Shadow => "shadow",
+            Self::Rewrite => "rewrite",
+            Self::Reject => "reject",
+        }
+    }
+}
+
+macro_rules! reasons {
+    ($($name:ident $code:literal $meaning:literal,)*) => {
+        /// The value of `X-Preagg-Reason`.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub enum Reason { $(#[doc = $meaning] $name,)* }
+
+        impl Reason {
+            pub const ALL: &[Reason] = &[$(Self::$name,)*];
+
+            pub fn code(self) -> &'static str {
+                match self { $(Self::$name => $code,)* }
+            }
+
+            pub fn meaning(self) -> &'static str {
+                match self { $(Self::$name => $meaning,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    // The request.
+    NotSelect "not-select" "The request is not a SELECT.",
+    NoRule "no-rule" "The query names no table that has a rule.",
+    Endpoint "endpoint" "Only queries on `/` and `/query` are analysed.",
+    TooLarge "too-large" "The SQL is larger or deeper than the proxy analyses.",
+    Unreadable "unreadable" "The proxy could not decode the request, or its SQL is not UTF-8.",
+    ClosesSession "closes-session" "The request closes its session, so it could not be sent twice.",
+    UpstreamDown "upstream-down" "ClickHouse could not be reached.",
+
+    // The SQL.
+    Syntax "syntax" "The proxy cannot parse the SQL.",
+
+    // The source.
+    TableUnknown "table-unknown" "The proxy's account cannot see the rule's table or its time column. Run `preagg check`.",
+    Unwatchable "unwatchable" "Changes to this table cannot be seen. Set `max_staleness = \"ttl\"` in its rule to rely on the TTL alone.",
+    WatchFailed "watch-failed" "The look at the source table failed.",
+
+    // Jobs.
+    Filling "filling" "The missing windows are being filled in the background.",
+    FillFailed "fill-failed" "A fill failed.",
+    WaitTimeout "wait-timeout" "The fill took longer than `wait_timeout` or the query's `max_execution_time`.",
+    Resting "resting" "Fills of this shape failed in a way that would recur, so it rests for a while.",
+    LowGain "low-gain" "Storing this shape gains less than the rule's `min_gain`.",
+    MaxShapes "max-shapes" "The rule already has `max_shapes` shapes.",
+    StoreDown "store-down" "The job store could not be reached.",
+    ReadFailed "read-failed" "The rewritten query failed.",
+
+    // Other rules.
+    Shadow "shadow" "The rule is in shadow mode.",
+    Guard "guard" "A guard refused the query.",
+    Internal "internal" "The proxy hit a fault of its own; the log has it.",
+}
+
+impl Reason {
+    /// This reason, with what a person needs to know about the case at hand.
+    pub fn because(self, detail: impl fmt::Display) -> Decline {
+        Decline { reason: self, detail: detail.to_string() }
+    }
+}
+
+/// Why a query is not accelerated. The detail may quote the query, so it never goes into a header.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Decline {
+    pub reason: Reason,
+    pub detail: String,
+}
+
+impl From<Reason> for Decline {
+    fn from(reason: Reason) -> Self {
+        Self { reason, detail: String::new() }
+    }
+}
+
+impl fmt::Display for Decline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.reason.code(), self.reason.meaning())?;
+        if self.detail.is_empty() { Ok(()) } else { write!(f, " ({})", self.detail) }
+    }
+}
+
+impl std::error::Error for Decline {}

@@ -1,0 +1,20 @@
+//! Stored results, described as data: what planning asks for and jobs deliver. No I/O.
+
+mod freshness;
+mod recipe;
+mod shape;
+mod slice;
+
+pub use freshness::{Freshness, Unwatched};
+pub use recipe::{Pattern, Piece, Recipe, Stamp};
+pub use shape::{Shape, ShapeId, StoredColumn};
+pub use slice::{Slice, rows_are_present, rows_of};
+
+/// `String`: the job that wrote a row.
+pub const JOB_ID: &str = "job_id";
+/// `DateTime('UTC')`: the window that a row sums up.
+pub const WINDOW_START: &str = "time_window_start";
+/// `DateTime('UTC')`: when a row may be deleted.
+pub const EXPIRES_AT: &str = "expires_at";
+/// The alias of the stored table in our SQL. It keeps a client's aliases from capturing its columns.
+pub const STORED: &str = "_preagg_stored";

@@ -1,0 +1,67 @@
+//! The part of a job that one read uses, and the SQL that picks it.
+
+use std::collections::BTreeMap;
+
+use super::{JOB_ID, STORED, WINDOW_START};
+use crate::sql::{TableName, quote};
+use crate::time::Range;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Slice {
+    pub job_id: String,
+    /// The windows that the job serves in this read.
+    pub range: Range,
+    /// All that the job filled.
+    pub job_range: Range,
+    /// The rows that the whole job wrote.
+    pub job_rows: u64,
+}
+
+impl AsRef<Range> for Slice {
+    fn as_ref(&self) -> &Range {
+        &self.range
+    }
+}
+
+/// The condition that picks exactly these slices from a stored table that is aliased as [`STORED`].
+///
+/// Jobs that serve all their windows share one `IN`, which keeps a year of hourly windows short.
+pub fn rows_of(slices: &[Slice]) -> String {
+    let (whole, cut): (Vec<_>, Vec<_>) =
+        slices.iter().filter(|slice| slice.job_rows > 0).partition(|slice| slice.range == slice.job_range);
+    let mut terms = Vec::new();
+    if !whole.is_empty() || cut.is_empty() {
+        terms.push(job_is_one_of(whole.iter().map(|slice| slice.job_id.as_str())));
+    }
+    for Slice { job_id, range, job_range, .. } in cut {
+        let mut term = format!("{STORED}.{JOB_ID} = {}", quote::string(job_id));
+        if range.start > job_range.start {
+            term += &format!(" AND {STORED}.{WINDOW_START} >= {}", range.start);
+        }
+        if range.end < job_range.end {
+            term += &format!(" AND {STORED}.{WINDOW_START} < {}", range.end);
+        }
+        terms.push(term);
+    }
+    format!("({})", terms.join(" OR "))
+}
+
+/// A condition that is true if every row of these jobs is in `table`, and otherwise fails the query before it
+/// sends a byte. A lagging replica, a TRUNCATE or an early TTL would else read as zeros.
+pub fn rows_are_present(table: &TableName, slices: &[Slice]) -> String {
+    let jobs: BTreeMap<_, _> = slices.iter().map(|slice| (slice.job_id.as_str(), slice.job_rows)).collect();
+    let rows: u64 = jobs.values().sum();
+    let ids = job_is_one_of(jobs.iter().filter(|(_, rows)| **rows > 0).map(|(id, _)| *id));
+    // Some settings make the count of nothing NULL.
+    format!(
+        "throwIf(ifNull((SELECT count() FROM {} AS {STORED} WHERE {ids}), 0) != {rows}, \
+         'preagg: stored rows are missing') = 0",
+        table.sql()
+    )
+}
+
+fn job_is_one_of<'a>(ids: impl Iterator<Item = &'a str>) -> String {
+    let ids: Vec<_> = ids.map(|id| quote::string(id).to_string()).collect();
+    // No job has the empty id, and `IN ()` is not SQL.
+    format!("{STORED}.{JOB_ID} IN ({})", if ids.is_empty() { "''".into() } else { ids.join(", ") })
+}

@@ -1,0 +1,11 @@
+//! Ranges, windows and tilings. Instants are Unix seconds; nothing here reads a clock.
+
+mod grid;
+mod range;
+mod tiling;
+
+pub use grid::Grid;
+pub use range::{Range, coalesce};
+pub use tiling::Tiling;
+
+pub const DAY: i64 = 86_400;
