@@ -5,6 +5,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod catalog;
+mod config;
 mod engine;
 mod reason;
 mod request;

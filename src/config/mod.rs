@@ -1,0 +1,97 @@
+//! `config.toml` and the rule files: their types, their validation and the reloading of rules.
+//!
+//! The structs are the one source: their doc comments become the JSON Schemas under `schema/`.
+
+mod admin;
+mod clickhouse;
+mod document;
+mod environment;
+mod jobs;
+mod listener;
+mod log;
+mod rules;
+mod settings;
+mod text;
+pub mod value;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+pub use admin::Admin;
+pub use clickhouse::*;
+use document::Document;
+pub use document::{Error, Invalid, nearest};
+pub use jobs::*;
+pub use listener::*;
+pub use log::{Log, LogFormat};
+pub use rules::*;
+pub use settings::Settings;
+pub use text::read_text;
+
+/// The configuration of preagg. Paths are relative to this file, and `${NAME}` reads the environment.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    /// Where clients connect.
+    #[serde(deserialize_with = "value::address")]
+    pub listen: SocketAddr,
+    /// The folder whose `*.toml` files hold the rules. They are reloaded when they change.
+    pub rules: PathBuf,
+    pub listener: Listener,
+    pub clickhouse: ClickHouse,
+    pub admin: Admin,
+    pub jobs: Jobs,
+    pub settings: Settings,
+    pub log: Log,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 8124).into(),
+            rules: "rules".into(),
+            listener: Listener::default(),
+            clickhouse: ClickHouse::default(),
+            admin: Admin::default(),
+            jobs: Jobs::default(),
+            settings: Settings::default(),
+            log: Log::default(),
+        }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        Self::parse(path, &read_text(path)?, &|name| std::env::var(name).ok())
+    }
+
+    fn parse(path: &Path, text: &str, environment: environment::Lookup) -> Result<Self, Error> {
+        let mut document = Document::parse(path, text)?;
+        document.edit_strings(&|text| environment::expand(text, environment))?;
+        let mut config: Self = document.deserialize()?;
+        config.validate().map_err(|invalid| document.locate(invalid))?;
+        config.anchor(path.parent().unwrap_or(Path::new("")));
+        Ok(config)
+    }
+
+    fn validate(&self) -> Result<(), Invalid> {
+        self.listener.validate().map_err(|invalid| invalid.under("listener"))?;
+        self.clickhouse.validate().map_err(|invalid| invalid.under("clickhouse"))?;
+        self.admin.validate(self.listen).map_err(|invalid| invalid.under("admin"))?;
+        self.jobs.validate().map_err(|invalid| invalid.under("jobs"))?;
+        self.settings.validate().map_err(|invalid| invalid.under("settings"))?;
+        self.log.validate().map_err(|invalid| invalid.under("log"))
+    }
+
+    /// Makes every path relative to `folder`, which holds the file.
+    fn anchor(&mut self, folder: &Path) {
+        self.rules = folder.join(&self.rules);
+        self.listener.anchor(folder);
+        self.clickhouse.anchor(folder);
+        self.admin.anchor(folder);
+        self.jobs.anchor(folder);
+    }
+}

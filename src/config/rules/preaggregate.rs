@@ -1,0 +1,224 @@
+//! `[[preaggregate]]`
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use chrono_tz::Tz;
+use schemars::JsonSchema;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::Rule;
+use crate::config::Invalid;
+use crate::config::value::{self, DurationText};
+use crate::sql::TableName;
+use crate::time::Grid;
+
+/// Stores the results of aggregate queries on one table, per window of time.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PreaggregateRule {
+    /// What metrics, logs and commands call this rule.
+    pub name: Arc<str>,
+    /// The source, as `database.table`.
+    #[serde(deserialize_with = "value::table")]
+    #[schemars(with = "String")]
+    pub table: TableName,
+    /// The `Date`, `DateTime` or `DateTime64` column that queries bound.
+    #[serde(deserialize_with = "value::column")]
+    pub time_column: String,
+    /// Whether clients get stored results.
+    #[serde(default)]
+    pub mode: Mode,
+    /// The unit that is stored. It divides a day, or is a whole number of days.
+    #[serde(default = "days::<1>", with = "DurationText")]
+    window: Duration,
+    /// Where windows and TTL cut-offs start, unless the query's bucket names a zone.
+    #[serde(default = "utc", deserialize_with = "value::zone")]
+    #[schemars(with = "String")]
+    pub timezone: Tz,
+    /// How long a change to the table may go unseen. `"ttl"` turns watching off.
+    #[serde(default)]
+    #[schemars(with = "DurationText")]
+    pub max_staleness: Staleness,
+    /// A window that ended less than this ago is read from the source.
+    #[serde(default = "minute", with = "DurationText")]
+    pub settle: Duration,
+    /// What a query does when windows are missing.
+    #[serde(default)]
+    pub on_miss: OnMiss,
+    /// Fill once a shape was seen this often.
+    #[serde(default = "count::<1>")]
+    pub min_hits: u32,
+    /// Drop a shape whose fill read under this many times the rows that it stored. 0 keeps all.
+    #[serde(default = "number::<2>")]
+    pub min_gain: f64,
+    /// The longest range that one INSERT fills. A job is never shorter than one window.
+    #[serde(default = "days::<7>", with = "DurationText")]
+    pub max_job_span: Duration,
+    /// The most shapes, and so tables, that this rule keeps.
+    #[serde(default = "count::<1000>")]
+    pub max_shapes: u32,
+    /// Columns that are functions of the time column, such as `{ date = "toDate(ts)" }`.
+    #[serde(default)]
+    pub derived_time: BTreeMap<String, String>,
+    /// Narrows the rule to some queries.
+    #[serde(default, rename = "match")]
+    pub matches: Match,
+    /// In shadow mode, the share of queries that is compared.
+    #[serde(default = "number::<1>", deserialize_with = "value::share")]
+    #[schemars(range(min = 0, max = 1))]
+    pub shadow_sample: f64,
+    /// When the rule is on, the share of hits that is compared with the source in the background.
+    #[serde(default, deserialize_with = "value::share")]
+    #[schemars(range(min = 0, max = 1))]
+    pub verify_sample: f64,
+    /// Fill each new window of this rule's busy shapes as it settles.
+    #[serde(default)]
+    pub keep_warm: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    /// Answer from stored results.
+    #[default]
+    On,
+    /// Answer from the source, and compare with stored results in the background.
+    Shadow,
+    /// Ignore this rule.
+    Off,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum OnMiss {
+    /// Wait for the fill, then read stored results.
+    #[default]
+    Wait,
+    /// Answer from the source, and fill meanwhile.
+    Background,
+}
+
+/// Each list that is not empty must hold for a query.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Match {
+    /// The query uses only these aggregate functions.
+    pub aggregates: Vec<String>,
+    /// The query's filter has each of these conditions.
+    pub filters: Vec<String>,
+    /// The caller is one of these ClickHouse users.
+    pub users: Vec<String>,
+}
+
+/// How long a change to a table may go unseen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Staleness {
+    Within(Duration),
+    /// The table is not watched.
+    Ttl,
+}
+
+impl Staleness {
+    /// `None` when the table is not watched.
+    pub fn limit(self) -> Option<Duration> {
+        match self {
+            Self::Within(limit) => Some(limit),
+            Self::Ttl => None,
+        }
+    }
+}
+
+impl Default for Staleness {
+    fn default() -> Self {
+        Self::Within(Duration::from_secs(1))
+    }
+}
+
+impl<'de> Deserialize<'de> for Staleness {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match DurationText::text(deserializer)?.as_str() {
+            "ttl" => Ok(Self::Ttl),
+            text => DurationText::parse(text)
+                .map(Self::Within)
+                .map_err(|error| D::Error::custom(format_args!("{error}, or \"ttl\""))),
+        }
+    }
+}
+
+impl Serialize for Staleness {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Within(limit) => DurationText::serialize(limit, serializer),
+            Self::Ttl => serializer.serialize_str("ttl"),
+        }
+    }
+}
+
+impl PreaggregateRule {
+    pub fn grid(&self) -> Grid {
+        grid(self.window, self.timezone).expect("the window was validated when the rule was loaded")
+    }
+}
+
+impl Rule for PreaggregateRule {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn validate(&self) -> Result<(), Invalid> {
+        grid(self.window, self.timezone)?;
+        if !(self.min_gain.is_finite() && self.min_gain >= 0.0) {
+            return Err(Invalid::new("min_gain", "must be 0 or more"));
+        }
+        if self.max_job_span.is_zero() {
+            return Err(Invalid::new("max_job_span", "must be longer than 0s"));
+        }
+        if self.max_shapes == 0 {
+            return Err(Invalid::new("max_shapes", "must be 1 or more; `mode = \"off\"` turns a rule off"));
+        }
+        for (column, sql) in &self.derived_time {
+            expression(sql).map_err(|error| Invalid::new(column, error).under("derived_time"))?;
+        }
+        for (index, sql) in self.matches.filters.iter().enumerate() {
+            expression(sql).map_err(|error| Invalid::new("filters", error).item(index).under("match"))?;
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn grid(window: Duration, zone: Tz) -> Result<Grid, Invalid> {
+    let seconds = i64::try_from(window.as_secs()).ok().filter(|_| window.subsec_nanos() == 0);
+    seconds.and_then(|seconds| Grid::new(seconds, zone)).ok_or_else(|| {
+        Invalid::new(
+            "window",
+            "must divide a day, like \"10m\" or \"1h\", or be whole days up to a year, like \"1d\"",
+        )
+    })
+}
+
+fn expression(sql: &str) -> Result<(), String> {
+    if sql.trim().is_empty() { Err("must be a SQL expression".into()) } else { Ok(()) }
+}
+
+fn days<const N: u64>() -> Duration {
+    Duration::from_secs(N * 86_400)
+}
+
+fn minute() -> Duration {
+    Duration::from_secs(60)
+}
+
+fn utc() -> Tz {
+    Tz::UTC
+}
+
+fn count<const N: u32>() -> u32 {
+    N
+}
+
+fn number<const N: u32>() -> f64 {
+    N.into()
+}
