@@ -1,6 +1,43 @@
 //! ClickHouse's SQL: parse it, resolve its names, print it. Knows no rules and does no I/O.
 
+pub mod ast;
+mod expr;
+mod lexer;
+pub mod operator;
+mod parser;
+mod print;
 pub mod quote;
 mod table_name;
+pub mod unquote;
+mod walk;
 
+pub use expr::{Call, Expr, Over, Star};
+pub use parser::{bind_identifiers, parse, parse_expr};
+pub use print::list;
 pub use table_name::TableName;
+
+use crate::reason::{Decline, Reason};
+
+/// The longest SQL that we analyse, which is also ClickHouse's default `max_query_size`.
+pub const MAX_BYTES: usize = 256 * 1024;
+/// How deep expressions and subqueries may nest. It bounds every recursion over a tree.
+pub const MAX_DEPTH: usize = 200;
+/// How many nodes may come of copying, as when aliases are expanded.
+pub const MAX_NODES: usize = 200_000;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ParseError {
+    #[error("{0}")]
+    Syntax(String),
+    #[error("the SQL is longer than {MAX_BYTES} bytes or nests deeper than {MAX_DEPTH} levels")]
+    TooLarge,
+}
+
+impl From<ParseError> for Decline {
+    fn from(error: ParseError) -> Self {
+        match error {
+            ParseError::Syntax(_) => Reason::Syntax.because(error),
+            ParseError::TooLarge => Reason::TooLarge.because(error),
+        }
+    }
+}
