@@ -4,11 +4,18 @@
 
 #![allow(dead_code, unused_imports)]
 
+mod admin;
+mod app;
 mod catalog;
+mod cli;
 mod config;
 mod engine;
+mod metrics;
 mod reason;
 mod request;
+mod server;
 mod sql;
 mod stored;
 mod time;
+
+pub use cli::main;

@@ -70,10 +70,17 @@ pub struct Source {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Relation {
     /// A table, or a CTE.
-    Named { database: Option<String>, name: String },
+    Named {
+        database: Option<String>,
+        name: String,
+    },
     Subquery(Query),
     /// A table function. Only ours have a database.
-    Function { database: Option<String>, name: String, args: Vec<Expr> },
+    Function {
+        database: Option<String>,
+        name: String,
+        args: Vec<Expr>,
+    },
     /// A subquery that we built, already printed.
     Built(String),
 }
@@ -82,8 +89,16 @@ pub enum Relation {
 pub enum Join {
     Comma(Source),
     /// `words` are those before JOIN, in upper case: `["GLOBAL", "ANY", "LEFT"]`.
-    Table { words: Vec<String>, source: Source, on: Option<Expr>, using: Vec<Expr> },
-    Array { left: bool, arrays: Vec<Expr> },
+    Table {
+        words: Vec<String>,
+        source: Source,
+        on: Option<Expr>,
+        using: Vec<Expr>,
+    },
+    Array {
+        left: bool,
+        arrays: Vec<Expr>,
+    },
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -13,7 +13,10 @@ pub enum Expr {
     Null,
     /// The parts of `a.b.c`.
     Name(Vec<String>),
-    Param { name: String, data_type: String },
+    Param {
+        name: String,
+        data_type: String,
+    },
     Call(Box<Call>),
     Cast(Box<Expr>, String),
     Tuple(Vec<Expr>),
@@ -116,7 +119,9 @@ impl Expr {
     /// The name and arguments of a call that has neither parameters nor a window.
     pub fn as_call(&self) -> Option<(&str, &[Expr])> {
         match self {
-            Self::Call(call) if call.params.is_none() && call.over.is_none() => Some((&call.name, &call.args)),
+            Self::Call(call) if call.params.is_none() && call.over.is_none() => {
+                Some((&call.name, &call.args))
+            }
             _ => None,
         }
     }

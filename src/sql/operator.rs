@@ -79,7 +79,13 @@ pub fn is_membership(function: &str) -> bool {
     let function = function.strip_suffix("IgnoreSet").unwrap_or(function);
     matches!(
         function,
-        "in" | "notIn" | "globalIn" | "globalNotIn" | "nullIn" | "notNullIn" | "globalNullIn" | "globalNotNullIn"
+        "in" | "notIn"
+            | "globalIn"
+            | "globalNotIn"
+            | "nullIn"
+            | "notNullIn"
+            | "globalNullIn"
+            | "globalNotNullIn"
     )
 }
 

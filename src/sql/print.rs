@@ -5,7 +5,8 @@ use std::fmt::{self, Display, Formatter, Result};
 use sqlparser::keywords::ALL_KEYWORDS;
 
 use super::ast::{
-    GroupBy, Join, Limit, Order, Query, Relation, Select, Setting, Source, Statement, Subtotals, Term, Window, With,
+    GroupBy, Join, Limit, Order, Query, Relation, Select, Setting, Source, Statement, Subtotals, Term,
+    Window, With,
 };
 use super::operator::{self, Spelling};
 use super::{Call, Expr, Over, Star, quote};
@@ -51,7 +52,10 @@ fn name(text: &str) -> impl Display {
 fn function_name(text: &str) -> impl Display {
     fmt::from_fn(move |f| {
         // Before a bracket, most keywords are functions.
-        let starts_syntax = ["select", "with", "distinct", "all", "from", "interval", "case", "null", "not", "true", "false", "inf", "nan", "top", "rollup", "cube"];
+        let starts_syntax = [
+            "select", "with", "distinct", "all", "from", "interval", "case", "null", "not", "true", "false",
+            "inf", "nan", "top", "rollup", "cube",
+        ];
         match is_word(text) && !starts_syntax.iter().any(|word| text.eq_ignore_ascii_case(word)) {
             true => f.write_str(text),
             false => quote::identifier(text).fmt(f),
@@ -62,7 +66,8 @@ fn function_name(text: &str) -> impl Display {
 fn path(parts: &[String]) -> impl Display {
     fmt::from_fn(move |f| {
         for (i, part) in parts.iter().enumerate() {
-            let json = |mark| part.strip_prefix(mark)?.strip_prefix('`')?.strip_suffix('`').map(|rest| (mark, rest));
+            let json =
+                |mark| part.strip_prefix(mark)?.strip_prefix('`')?.strip_suffix('`').map(|rest| (mark, rest));
             match json(':').or(json('^')) {
                 _ if i == 0 => name(part).fmt(f)?,
                 Some((mark, rest)) => write!(f, ".{mark}{}", name(rest))?,
@@ -110,7 +115,8 @@ impl Display for Expr {
             Self::Null => f.write_str("NULL"),
             Self::Name(parts) => path(parts).fmt(f),
             Self::Param { name, data_type } => {
-                let is_bare = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$'));
+                let is_bare =
+                    name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$'));
                 if is_bare { write!(f, "{{{name}") } else { write!(f, "{{{}", quote::identifier(name)) }?;
                 if data_type.is_empty() { f.write_str("}") } else { write!(f, ":{data_type}}}") }
             }
@@ -119,8 +125,12 @@ impl Display for Expr {
             Self::Tuple(items) if items.len() < 2 => write!(f, "tuple({})", list(items)),
             Self::Tuple(items) => write!(f, "({})", list(items)),
             Self::Array(items) => write!(f, "[{}]", list(items)),
-            Self::Lambda(params, body) => write!(f, "({}) -> {body}", list(params.iter().map(|param| name(param)))),
-            Self::Alias(value, alias) if matches!(**value, Self::Alias(..)) => write!(f, "({value}) AS {}", name(alias)),
+            Self::Lambda(params, body) => {
+                write!(f, "({}) -> {body}", list(params.iter().map(|param| name(param))))
+            }
+            Self::Alias(value, alias) if matches!(**value, Self::Alias(..)) => {
+                write!(f, "({value}) AS {}", name(alias))
+            }
             Self::Alias(value, alias) => write!(f, "{value} AS {}", name(alias)),
             Self::Bracketed(inner) => write!(f, "({inner})"),
             Self::Subquery(query) => write!(f, "({query})"),
@@ -132,7 +142,8 @@ impl Display for Expr {
 impl Call {
     fn spelling(&self) -> Option<Spelling> {
         let spelling = self.is_operator.then(|| operator::spelling(&self.name, self.args.len()))??;
-        let has_no_dot = matches!(spelling, Spelling::Element) && self.args[1].as_integer().is_none_or(|n| n < 0);
+        let has_no_dot =
+            matches!(spelling, Spelling::Element) && self.args[1].as_integer().is_none_or(|n| n < 0);
         (!has_no_dot).then_some(spelling)
     }
 }
@@ -146,8 +157,12 @@ impl Display for Call {
             Some(Spelling::Postfix(words)) => write!(f, "{}{words}", operand(&args[0])),
             Some(Spelling::Index) => write!(f, "{}[{}]", operand(&args[0]), args[1]),
             Some(Spelling::Element) => write!(f, "{}.{}", enclosed_number(&args[0]), args[1]),
-            Some(Spelling::Infix(word)) => separated(args.iter().map(operand), format_args!(" {word} ")).fmt(f),
-            None if self.name == "exists" && matches!(args[..], [Expr::Subquery(_)]) => write!(f, "exists{}", args[0]),
+            Some(Spelling::Infix(word)) => {
+                separated(args.iter().map(operand), format_args!(" {word} ")).fmt(f)
+            }
+            None if self.name == "exists" && matches!(args[..], [Expr::Subquery(_)]) => {
+                write!(f, "exists{}", args[0])
+            }
             None => {
                 function_name(&self.name).fmt(f)?;
                 if let Some(params) = &self.params {
@@ -223,7 +238,8 @@ impl Display for Select {
         flag(f, self.subtotals == Some(Subtotals::Cube), " WITH CUBE")?;
         flag(f, self.totals, " WITH TOTALS")?;
         clause(f, "HAVING", self.having.as_ref())?;
-        let windows: Vec<_> = self.windows.iter().map(|(as_, window)| format!("{} AS {window}", name(as_))).collect();
+        let windows: Vec<_> =
+            self.windows.iter().map(|(as_, window)| format!("{} AS {window}", name(as_))).collect();
         list_clause(f, "WINDOW", &windows)?;
         clause(f, "QUALIFY", self.qualify.as_ref())?;
         list_clause(f, "ORDER BY", &self.order_by)?;
@@ -258,8 +274,8 @@ impl Display for With {
 
 impl Display for Source {
     fn fmt(&self, f: &mut Formatter) -> Result {
-        if let Relation::Named { database: Some(database), .. } | Relation::Function { database: Some(database), .. } =
-            &self.relation
+        if let Relation::Named { database: Some(database), .. }
+        | Relation::Function { database: Some(database), .. } = &self.relation
         {
             write!(f, "{}.", name(database))?;
         }
@@ -282,7 +298,9 @@ impl Display for Join {
     fn fmt(&self, f: &mut Formatter) -> Result {
         match self {
             Self::Comma(source) => write!(f, ", {source}"),
-            Self::Array { left, arrays } => write!(f, "{} ARRAY JOIN {}", if *left { " LEFT" } else { "" }, list(arrays)),
+            Self::Array { left, arrays } => {
+                write!(f, "{} ARRAY JOIN {}", if *left { " LEFT" } else { "" }, list(arrays))
+            }
             Self::Table { words, source, on, using } => {
                 words.iter().try_for_each(|word| write!(f, " {word}"))?;
                 write!(f, " JOIN {source}")?;

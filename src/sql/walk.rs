@@ -146,9 +146,7 @@ impl Expr {
     /// The number of nodes, those of subqueries too.
     pub fn size(&self) -> usize {
         match self {
-            Self::Subquery(query) => {
-                query.branches().into_iter().map(Select::size).sum::<usize>() + 1
-            }
+            Self::Subquery(query) => query.branches().into_iter().map(Select::size).sum::<usize>() + 1,
             _ => self.children().into_iter().map(Self::size).sum::<usize>() + 1,
         }
     }
@@ -166,8 +164,13 @@ impl Expr {
 impl Select {
     /// The bodies of its CTEs, and its subqueries in FROM.
     fn tables(&self) -> impl Iterator<Item = &Query> {
-        let ctes = self.with.iter().filter_map(|with| if let With::Table { query, .. } = with { Some(query) } else { None });
-        ctes.chain(self.sources().filter_map(|source| if let Relation::Subquery(query) = &source.relation { Some(query) } else { None }))
+        let ctes = self
+            .with
+            .iter()
+            .filter_map(|with| if let With::Table { query, .. } = with { Some(query) } else { None });
+        ctes.chain(self.sources().filter_map(|source| {
+            if let Relation::Subquery(query) = &source.relation { Some(query) } else { None }
+        }))
     }
 
     fn size(&self) -> usize {

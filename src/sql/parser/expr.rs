@@ -97,10 +97,13 @@ impl Parser<'_> {
         let tokens = &self.tokens[start..self.at];
         let is_literal = !matches!(operand, Expr::String(_))
             && tokens.iter().all(|token| {
-                matches!(token.kind, Kind::Number | Kind::String) || ["[", "]", "(", ")", ",", "-"].contains(&token.text)
+                matches!(token.kind, Kind::Number | Kind::String)
+                    || ["[", "]", "(", ")", ",", "-"].contains(&token.text)
             });
         let operand = match tokens {
-            [first, .., last] | [first @ last] if is_literal => Expr::string(&self.sql[first.start..last.end()]),
+            [first, .., last] | [first @ last] if is_literal => {
+                Expr::string(&self.sql[first.start..last.end()])
+            }
             _ => operand,
         };
         self.expect("::")?;
@@ -108,18 +111,25 @@ impl Parser<'_> {
     }
 
     fn between(&mut self, value: Expr) -> Result<Expr> {
-        let [joined, below, above] =
-            if self.eat("NOT") { ["or", "less", "greater"] } else { ["and", "greaterOrEquals", "lessOrEquals"] };
+        let [joined, below, above] = if self.eat("NOT") {
+            ["or", "less", "greater"]
+        } else {
+            ["and", "greaterOrEquals", "lessOrEquals"]
+        };
         self.expect("BETWEEN")?;
         let low = self.expr_above(Precedence::Between)?;
         self.expect("AND")?;
         let high = self.expr_above(Precedence::Between)?;
         self.spend(value.size())?;
-        Ok(Expr::operator(joined, [Expr::operator(below, [value.clone(), low]), Expr::operator(above, [value, high])]))
+        Ok(Expr::operator(
+            joined,
+            [Expr::operator(below, [value.clone(), low]), Expr::operator(above, [value, high])],
+        ))
     }
 
     fn is(&mut self, value: Expr) -> Result<Expr> {
-        let [null, same] = if self.eat("NOT") { ["isNotNull", "isDistinctFrom"] } else { ["isNull", "isNotDistinctFrom"] };
+        let [null, same] =
+            if self.eat("NOT") { ["isNotNull", "isDistinctFrom"] } else { ["isNull", "isNotDistinctFrom"] };
         match self.eat_any(&["NULL", "UNKNOWN", "TRUE", "FALSE"]) {
             Some("NULL" | "UNKNOWN") => Ok(Expr::operator(null, [value])),
             Some(truth) => Ok(Expr::operator(same, [value, Expr::Bool(truth == "TRUE")])),
@@ -153,7 +163,8 @@ impl Parser<'_> {
         }
         let start = self.at;
         self.at += first;
-        let params = if first == 1 { self.list(Self::identifier) } else { self.identifier().map(|name| vec![name]) };
+        let params =
+            if first == 1 { self.list(Self::identifier) } else { self.identifier().map(|name| vec![name]) };
         self.at = if params.is_ok() { self.at + first + 1 } else { start };
         params.ok()
     }

@@ -23,7 +23,8 @@ const UNITS: &[(&str, &[&str], &str)] = &[
 fn unit(word: &str) -> Option<(&'static str, &'static str)> {
     let word = word.to_ascii_lowercase();
     let long = word.strip_prefix("sql_tsi_").or(word.strip_suffix('s')).unwrap_or(&word);
-    let known = UNITS.iter().find(|(name, short, _)| name.eq_ignore_ascii_case(long) || short.contains(&&*word));
+    let known =
+        UNITS.iter().find(|(name, short, _)| name.eq_ignore_ascii_case(long) || short.contains(&&*word));
     known.map(|(name, _, extract)| (*name, *extract))
 }
 
@@ -77,15 +78,21 @@ impl Parser<'_> {
 
     /// A list of arguments and its closing bracket. DISTINCT joins the function's name.
     pub(super) fn arguments(&mut self, name: &mut String) -> Result<Vec<Expr>> {
-        if !self.sees_at(1, ")") && !self.sees_at(1, ",") && self.eat_any(&["DISTINCT", "ALL"]) == Some("DISTINCT") {
+        if !self.sees_at(1, ")")
+            && !self.sees_at(1, ",")
+            && self.eat_any(&["DISTINCT", "ALL"]) == Some("DISTINCT")
+        {
             *name += "Distinct";
         }
         let mut args = if self.sees(")") { Vec::new() } else { self.list(Self::aliased_expr)? };
         self.expect(")")?;
         // In `f(x, y -> x + y, a, b)` the lambda takes the names before it.
-        let names = args.iter().take_while(|arg| matches!(arg, Expr::Name(parts) if parts.len() == 1)).count();
+        let names =
+            args.iter().take_while(|arg| matches!(arg, Expr::Name(parts) if parts.len() == 1)).count();
         if let (before, [Expr::Lambda(params, _), ..]) = args.split_at_mut(names) {
-            let before = before.iter().filter_map(|arg| if let Expr::Name(parts) = arg { parts.first() } else { None });
+            let before = before
+                .iter()
+                .filter_map(|arg| if let Expr::Name(parts) = arg { parts.first() } else { None });
             params.splice(..0, before.cloned());
             args.drain(..names);
         }
@@ -94,12 +101,14 @@ impl Parser<'_> {
 
     pub(super) fn window(&mut self) -> Result<Window> {
         self.bracketed(|parser| {
-            let starts_frame = |parser: &Self| ["ROWS", "RANGE", "GROUPS"].iter().any(|word| parser.sees(word));
+            let starts_frame =
+                |parser: &Self| ["ROWS", "RANGE", "GROUPS"].iter().any(|word| parser.sees(word));
             let mut window = Window::default();
             if parser.sees_identifier(0) && !parser.sees_at(1, "BY") && !starts_frame(parser) {
                 window.parent = Some(parser.identifier()?);
             }
-            window.partition_by = parser.after("PARTITION BY", |p| p.list(Self::aliased_expr))?.unwrap_or_default();
+            window.partition_by =
+                parser.after("PARTITION BY", |p| p.list(Self::aliased_expr))?.unwrap_or_default();
             window.order_by = parser.after("ORDER BY", |p| p.list(Self::order))?.unwrap_or_default();
             if starts_frame(parser) {
                 let start = parser.at;
@@ -204,14 +213,17 @@ impl Parser<'_> {
     }
 
     fn date_shift(&mut self, function: &str) -> Result<Expr> {
-        let Some(unit) = self.leading_unit() else { return Ok(Expr::call(function, self.list(Self::column)?)) };
+        let Some(unit) = self.leading_unit() else {
+            return Ok(Expr::call(function, self.list(Self::column)?));
+        };
         let count = self.column()?;
         self.expect(",")?;
         Ok(Expr::call(function, [self.column()?, interval(unit, count)]))
     }
 
     fn date_diff(&mut self) -> Result<Expr> {
-        let mut args: Vec<_> = self.leading_unit().map(|unit| Expr::string(&unit.to_lowercase())).into_iter().collect();
+        let mut args: Vec<_> =
+            self.leading_unit().map(|unit| Expr::string(&unit.to_lowercase())).into_iter().collect();
         args.extend(self.list(Self::column)?);
         Ok(Expr::call("dateDiff", args))
     }

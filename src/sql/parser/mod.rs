@@ -47,10 +47,52 @@ pub fn bind_identifiers<'a>(sql: &'a str, params: &BTreeMap<String, String>) -> 
 
 /// Words that end an expression or a table, and so are never an alias without AS.
 const RESERVED: &[&str] = &[
-    "ALL", "AND", "ANTI", "ANY", "ARRAY", "AS", "ASOF", "BETWEEN", "CROSS", "EXCEPT", "FETCH", "FINAL", "FORMAT",
-    "FROM", "FULL", "GLOBAL", "GROUP", "HAVING", "ILIKE", "INNER", "INTERSECT", "INTO", "JOIN", "LEFT", "LIKE",
-    "LIMIT", "NATURAL", "NOT", "OFFSET", "ON", "ONLY", "OR", "ORDER", "PASTE", "PREWHERE", "QUALIFY", "RIGHT",
-    "SAMPLE", "SELECT", "SEMI", "SETTINGS", "UNION", "USING", "WHERE", "WINDOW", "WITH",
+    "ALL",
+    "AND",
+    "ANTI",
+    "ANY",
+    "ARRAY",
+    "AS",
+    "ASOF",
+    "BETWEEN",
+    "CROSS",
+    "EXCEPT",
+    "FETCH",
+    "FINAL",
+    "FORMAT",
+    "FROM",
+    "FULL",
+    "GLOBAL",
+    "GROUP",
+    "HAVING",
+    "ILIKE",
+    "INNER",
+    "INTERSECT",
+    "INTO",
+    "JOIN",
+    "LEFT",
+    "LIKE",
+    "LIMIT",
+    "NATURAL",
+    "NOT",
+    "OFFSET",
+    "ON",
+    "ONLY",
+    "OR",
+    "ORDER",
+    "PASTE",
+    "PREWHERE",
+    "QUALIFY",
+    "RIGHT",
+    "SAMPLE",
+    "SELECT",
+    "SEMI",
+    "SETTINGS",
+    "UNION",
+    "USING",
+    "WHERE",
+    "WINDOW",
+    "WITH",
 ];
 
 struct Parser<'a> {
@@ -88,7 +130,10 @@ impl<'a> Parser<'a> {
         // Most guesses are wrong, and the first byte shows it.
         let first = |text: &str| text.bytes().next().map(|byte| byte.to_ascii_uppercase());
         self.peek(ahead).is_some_and(|token| first(token.text) == first(tokens))
-            && tokens.split(' ').zip(ahead..).all(|(text, i)| self.peek(i).is_some_and(|token| token.is(text)))
+            && tokens
+                .split(' ')
+                .zip(ahead..)
+                .all(|(text, i)| self.peek(i).is_some_and(|token| token.is(text)))
     }
 
     fn sees_kind(&self, ahead: usize, kinds: &[Kind]) -> bool {
@@ -124,7 +169,11 @@ impl<'a> Parser<'a> {
     }
 
     /// What `production` reads after `tokens`, if they come next.
-    fn after<T>(&mut self, tokens: &str, production: impl FnOnce(&mut Self) -> Result<T>) -> Result<Option<T>> {
+    fn after<T>(
+        &mut self,
+        tokens: &str,
+        production: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<Option<T>> {
         if self.eat(tokens) { production(self).map(Some) } else { Ok(None) }
     }
 
@@ -175,7 +224,9 @@ impl<'a> Parser<'a> {
         let name = match self.peek(0) {
             Some(Token { kind: Kind::Word, text, .. }) => Some(text.to_owned()),
             // This also refuses a name that the tokenizer ended early, at an escaped quote.
-            Some(Token { kind: Kind::Quoted, text, .. }) => unquote::string(text).filter(|name| !name.is_empty()),
+            Some(Token { kind: Kind::Quoted, text, .. }) => {
+                unquote::string(text).filter(|name| !name.is_empty())
+            }
             _ => None,
         };
         let Some(name) = name else { return self.expected("a name") };

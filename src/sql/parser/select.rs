@@ -174,7 +174,9 @@ impl Parser<'_> {
         if !self.sees("(") {
             return Ok(Vec::new());
         }
-        self.bracketed(|parser| parser.list(|parser| Ok((parser.identifier()?, parser.after("AS", Self::expr)?))))
+        self.bracketed(|parser| {
+            parser.list(|parser| Ok((parser.identifier()?, parser.after("AS", Self::expr)?)))
+        })
     }
 
     fn limits(&mut self, select: &mut Select) -> Result<()> {

@@ -6,8 +6,8 @@ use crate::sql::ast::{Join, Relation, Select, Source};
 use crate::sql::lexer::Kind;
 
 const JOIN_WORDS: &[&str] = &[
-    "GLOBAL", "ANY", "ALL", "ASOF", "SEMI", "ANTI", "ONLY", "INNER", "LEFT", "RIGHT", "FULL", "CROSS", "PASTE",
-    "OUTER", "NATURAL",
+    "GLOBAL", "ANY", "ALL", "ASOF", "SEMI", "ANTI", "ONLY", "INNER", "LEFT", "RIGHT", "FULL", "CROSS",
+    "PASTE", "OUTER", "NATURAL",
 ];
 
 impl Parser<'_> {
@@ -26,7 +26,10 @@ impl Parser<'_> {
             return Ok(Some(Join::Comma(self.source()?)));
         }
         if let Some(words) = self.eat_any(&["ARRAY JOIN", "INNER ARRAY JOIN", "LEFT ARRAY JOIN"]) {
-            return Ok(Some(Join::Array { left: words.starts_with("LEFT"), arrays: self.list(Self::aliased_expr)? }));
+            return Ok(Some(Join::Array {
+                left: words.starts_with("LEFT"),
+                arrays: self.list(Self::aliased_expr)?,
+            }));
         }
         let words: Vec<_> = std::iter::from_fn(|| self.eat_any(JOIN_WORDS)).map(String::from).collect();
         if words.is_empty() && !self.sees("JOIN") {

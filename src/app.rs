@@ -1,0 +1,26 @@
+//! Builds the parts of a proxy from its configuration. Nothing here listens.
+
+use std::sync::Arc;
+
+use crate::config::{Config, SharedRules};
+use crate::engine::Engine;
+use crate::metrics::Metrics;
+
+/// An error that ends a command. It is only ever shown.
+pub type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+pub struct App {
+    pub config: Config,
+    pub rules: SharedRules,
+    pub metrics: Arc<Metrics>,
+    pub engine: Arc<Engine>,
+}
+
+impl App {
+    /// Succeeds while ClickHouse or the job store is down.
+    pub async fn new(config: Config, rules: SharedRules) -> Result<Arc<Self>, Failure> {
+        let metrics = Arc::new(Metrics::default());
+        let engine = Arc::new(Engine {});
+        Ok(Arc::new(Self { config, rules, metrics, engine }))
+    }
+}

@@ -1,0 +1,89 @@
+//! The command line, a file per command.
+//!
+//! A command exits 0 when all is well, 1 when it fails or finds a fault, and 2 on a mistake in its
+//! arguments, the configuration or the rules.
+
+mod logging;
+mod output;
+mod serve;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use clap::{Parser, Subcommand};
+
+use crate::app::{App, Failure};
+use crate::config::{self, Config, RuleFolder};
+
+/// The planner recurses over deeply nested SQL.
+const STACK_BYTES: usize = 8 << 20;
+
+#[derive(Parser)]
+#[command(version, about)]
+struct Cli {
+    /// The configuration file
+    #[arg(
+        long,
+        short,
+        global = true,
+        env = "PREAGG_CONFIG",
+        default_value = "config.toml",
+        value_name = "FILE"
+    )]
+    config: PathBuf,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the proxy
+    Serve(serve::Args),
+}
+
+impl Command {
+    async fn run(self, config: PathBuf) -> Result<ExitCode, Failure> {
+        match self {
+            Self::Serve(args) => serve::run(args, &config).await,
+        }
+    }
+}
+
+/// Runs the `preagg` command with this process's arguments.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    // Fails only if the embedding program chose a provider already.
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only a C compiler")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    run(cli).unwrap_or_else(|failure| {
+        eprintln!("error: {failure}");
+        ExitCode::from(if failure.is::<config::Error>() { 2 } else { 1 })
+    })
+}
+
+fn run(cli: Cli) -> Result<ExitCode, Failure> {
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK_BYTES).enable_all().build()?;
+    // On a worker, since the main thread's stack is not ours to size.
+    let ended = runtime.block_on(runtime.spawn(cli.command.run(cli.config)));
+    runtime.shutdown_background();
+    ended?
+}
+
+/// The parts of a proxy, for a command that works beside the one that serves. Logs only warnings.
+async fn open(config: &Path) -> Result<Arc<App>, Failure> {
+    let config = load(config)?;
+    logging::start("warn", config.log.format);
+    let rules = RuleFolder::open(&config.rules, false)?.rules();
+    App::new(config, rules).await
+}
+
+fn load(path: &Path) -> Result<Config, config::Error> {
+    Config::load(path).map_err(|mut error| {
+        if !path.exists() {
+            error.message = "no such file; name the configuration with --config, or try `preagg demo`".into();
+        }
+        error
+    })
+}

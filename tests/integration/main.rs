@@ -1,0 +1,4 @@
+//! Tests of the built binary against real servers, a module per topic. `tests/run` installs what they need.
+
+mod harness;
+mod servers;
