@@ -9,6 +9,7 @@ mod app;
 mod catalog;
 mod cli;
 mod config;
+mod demo;
 mod engine;
 mod metrics;
 mod reason;

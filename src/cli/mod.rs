@@ -3,8 +3,9 @@
 //! A command exits 0 when all is well, 1 when it fails or finds a fault, and 2 on a mistake in its
 //! arguments, the configuration or the rules.
 
+mod demo;
 mod logging;
-mod output;
+pub mod output;
 mod serve;
 
 use std::path::{Path, PathBuf};
@@ -40,12 +41,15 @@ struct Cli {
 enum Command {
     /// Run the proxy
     Serve(serve::Args),
+    /// Try the proxy on an embedded ClickHouse with sample data
+    Demo(demo::Args),
 }
 
 impl Command {
     async fn run(self, config: PathBuf) -> Result<ExitCode, Failure> {
         match self {
             Self::Serve(args) => serve::run(args, &config).await,
+            Self::Demo(args) => demo::run(args).await,
         }
     }
 }

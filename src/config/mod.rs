@@ -11,6 +11,8 @@ mod listener;
 mod log;
 mod rules;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod text;
 pub mod value;
 

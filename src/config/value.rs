@@ -24,6 +24,10 @@ pub struct DurationText;
 impl DurationText {
     pub fn parse(text: &str) -> Result<Duration, String> {
         let text = text.trim();
+        if text.contains('M') {
+            // humantime would read months.
+            return Err(format!("{text:?} is ambiguous; write minutes as \"m\", and months in days"));
+        }
         let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
         match parsed {
             Ok(duration) if duration <= MAX_DURATION => Ok(duration),
@@ -84,7 +88,7 @@ impl JsonSchema for DurationText {
 
 /// `host:port`, where the host may be a name.
 pub fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr, D::Error> {
-    let text = String::deserialize(deserializer)?;
+    let text = deserializer.deserialize_str(AddressText)?;
     // Of a name's addresses, IPv4 is the one that every client tries.
     let found = text.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
     found.ok_or_else(|| {
@@ -92,6 +96,20 @@ pub fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr,
             "{text:?} is not an address; write a host and a port, as in \"127.0.0.1:8124\""
         ))
     })
+}
+
+struct AddressText;
+
+impl Visitor<'_> for AddressText {
+    type Value = String;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a host and a port, as in \"127.0.0.1:8124\"")
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<String, E> {
+        Ok(text.into())
+    }
 }
 
 /// An IANA time zone.

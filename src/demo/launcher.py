@@ -78,6 +78,7 @@ def serve(folder: Path) -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["install"]:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
         install()
     elif len(sys.argv) == 3 and sys.argv[1] == "serve":
         serve(Path(sys.argv[2]).resolve())

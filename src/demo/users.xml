@@ -1,0 +1,11 @@
+<clickhouse>
+    <profiles><default/></profiles>
+    <quotas><default/></quotas>
+    <users>
+        <default>
+            <password/>
+            <profile>default</profile>
+            <access_management>1</access_management>
+        </default>
+    </users>
+</clickhouse>
