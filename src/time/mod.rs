@@ -3,9 +3,11 @@
 mod grid;
 mod range;
 mod tiling;
+mod ttl;
 
 pub use grid::Grid;
 pub use range::{Range, coalesce};
 pub use tiling::Tiling;
+pub use ttl::{Band, Schedule};
 
 pub const DAY: i64 = 86_400;

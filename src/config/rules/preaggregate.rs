@@ -13,7 +13,7 @@ use super::Rule;
 use crate::config::Invalid;
 use crate::config::value::{self, DurationText};
 use crate::sql::TableName;
-use crate::time::Grid;
+use crate::time::{Grid, Schedule};
 
 /// Stores the results of aggregate queries on one table, per window of time.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -38,6 +38,9 @@ pub struct PreaggregateRule {
     #[serde(default = "utc", deserialize_with = "value::zone")]
     #[schemars(with = "String")]
     pub timezone: Tz,
+    /// How long a stored window serves: 7 days, unless set. A table gives each age of window its own.
+    #[serde(default)]
+    pub ttl: Schedule,
     /// How long a change to the table may go unseen. `"ttl"` turns watching off.
     #[serde(default)]
     #[schemars(with = "DurationText")]
