@@ -91,7 +91,7 @@ pub fn follow_rules(folder: RuleFolder, metrics: Arc<Metrics>) -> io::Result<()>
     let mut hangup = signal(SignalKind::hangup())?;
     let asked = Arc::new(Notify::new());
     tokio::spawn(folder.follow(asked.clone(), move |loaded| {
-        metrics.set_rules_valid(loaded.is_ok());
+        metrics.set_rules_error(loaded.err().map(ToString::to_string));
         match loaded {
             Ok(rules) => info!(rules = rules.names().len(), "rules reloaded"),
             Err(mistake) => error!("{mistake} (the earlier rules stay in force)"),

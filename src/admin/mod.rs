@@ -2,6 +2,8 @@
 
 mod access;
 mod api;
+mod page;
+mod status;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,7 +29,7 @@ const MAX_CONNECTIONS: usize = 512;
 
 /// Each line is a route, and its entry in `/openapi.json`.
 fn api() -> Api {
-    Api::default()
+    Api::default().get("/v1/status", "Traffic, reasons and rules of this proxy", status::get)
 }
 
 fn router(app: Arc<App>, stop: CancellationToken) -> Router {
@@ -38,6 +40,7 @@ fn router(app: Arc<App>, stop: CancellationToken) -> Router {
     Router::new()
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(move |State(app)| ready(app, stop)))
+        .merge(page::router())
         .merge(guarded)
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "no such route; /openapi.json lists them"))
         .layer(middleware::map_response(access::harden))

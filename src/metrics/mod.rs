@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use prometheus_client::encoding::{EncodeLabelSet, prometheus_text};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -71,6 +72,7 @@ pub struct Metrics {
     stored_rows: Family<ByRule, Gauge>,
     stored_bytes: Family<ByRule, Gauge>,
     rules_valid: Gauge,
+    rules_error: Mutex<Option<String>>,
 }
 
 impl Default for Metrics {
@@ -97,6 +99,7 @@ impl Default for Metrics {
             stored_rows: plain(r, "stored_rows", "Rows in the tables of stored results"),
             stored_bytes: plain(r, "stored_bytes", "Disk space of the tables of stored results"),
             rules_valid: plain(r, "rules_valid", "0 while an edit of the rule files stands refused"),
+            rules_error: Mutex::default(),
             history: History::default(),
             registry,
         };
@@ -181,8 +184,14 @@ impl Metrics {
         }
     }
 
-    pub fn set_rules_valid(&self, valid: bool) {
-        self.rules_valid.set(valid.into());
+    /// Why the latest edit of the rule files was refused, if it was.
+    pub fn set_rules_error(&self, error: Option<String>) {
+        self.rules_valid.set(error.is_none().into());
+        *self.rules_error.lock() = error;
+    }
+
+    pub fn rules_error(&self) -> Option<String> {
+        self.rules_error.lock().clone()
     }
 
     pub fn history(&self) -> &History {

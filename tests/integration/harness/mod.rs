@@ -5,6 +5,7 @@
 
 #![allow(dead_code, unused_imports, reason = "a toolbox: tests come and go")]
 
+mod browser;
 mod clickhouse;
 mod compare;
 mod http;
@@ -15,6 +16,7 @@ mod stores;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use clickhouse::{ClickHouse, Database, clickhouse};
 pub use compare::{assert_same, assert_same_order};
 pub use http::{Call, Reply, block_on};
