@@ -5,6 +5,8 @@ use std::sync::Arc;
 use crate::config::{Config, SharedRules};
 use crate::engine::Engine;
 use crate::metrics::Metrics;
+use crate::upstream::Upstream;
+use crate::warehouse::Warehouse;
 
 /// An error that ends a command. It is only ever shown.
 pub type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -13,6 +15,8 @@ pub struct App {
     pub config: Config,
     pub rules: SharedRules,
     pub metrics: Arc<Metrics>,
+    pub upstream: Arc<Upstream>,
+    pub warehouse: Warehouse,
     pub engine: Arc<Engine>,
 }
 
@@ -20,7 +24,9 @@ impl App {
     /// Succeeds while ClickHouse or the job store is down.
     pub async fn new(config: Config, rules: SharedRules) -> Result<Arc<Self>, Failure> {
         let metrics = Arc::new(Metrics::default());
+        let upstream = Arc::new(Upstream::new(&config.clickhouse)?);
+        let warehouse = Warehouse::new(upstream.clone(), &config.clickhouse);
         let engine = Arc::new(Engine {});
-        Ok(Arc::new(Self { config, rules, metrics, engine }))
+        Ok(Arc::new(Self { config, rules, metrics, upstream, warehouse, engine }))
     }
 }

@@ -18,5 +18,8 @@ mod server;
 mod sql;
 mod stored;
 mod time;
+mod tls;
+mod upstream;
+mod warehouse;
 
 pub use cli::main;

@@ -1,0 +1,168 @@
+//! One request and its answer. Whoever polls it does the I/O: there is no task behind it.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use http::{Method, StatusCode};
+use tokio_util::io::poll_read_buf;
+
+use super::head::{Arrival, Head, HeadReader};
+use super::message::{Cut, Message, Upload};
+use super::server::{Connection, Server};
+use super::{Error, Framing};
+
+/// Small answers get by with a small buffer, and large ones with few reads.
+const READ_SIZES: [usize; 2] = [8 << 10, 128 << 10];
+
+/// Dropping it before the end of the answer closes the connection, as a client that hangs up would.
+pub struct Exchange {
+    server: Arc<Server>,
+    /// Goes back to the pool at the end of the answer.
+    connection: Option<Connection>,
+    /// ClickHouse may answer before it has read the request, so both directions move at once.
+    upload: Option<Upload>,
+    reader: HeadReader,
+    framing: Framing,
+    received: usize,
+    is_head_request: bool,
+    /// `None` once the connection is unfit for another request.
+    keep_alive: Option<Duration>,
+}
+
+impl Exchange {
+    pub(super) fn new(server: Arc<Server>, connection: Connection, message: Message<'_>) -> Self {
+        Self {
+            is_head_request: message.method == Method::HEAD,
+            upload: Some(Upload::new(message, &server.url)),
+            server,
+            connection: Some(connection),
+            reader: HeadReader::default(),
+            framing: Framing::UntilClose,
+            received: 0,
+            keep_alive: Some(Duration::ZERO),
+        }
+    }
+
+    /// To be called until it gives the head.
+    pub async fn arrival(&mut self) -> Result<Arrival, Error> {
+        poll_fn(|cx| self.poll_arrival(cx)).await
+    }
+
+    /// The head, without the progress that came before it.
+    pub async fn head(&mut self) -> Result<Head, Error> {
+        loop {
+            if let Arrival::Head(head) = self.arrival().await? {
+                return Ok(head);
+            }
+        }
+    }
+
+    /// The next piece of the body.
+    pub async fn data(&mut self) -> Result<Option<Bytes>, Error> {
+        poll_fn(|cx| self.poll_data(cx)).await
+    }
+
+    /// Reads the body to its end, by which time ClickHouse has unlocked the session.
+    pub async fn drain(&mut self) -> Result<(), Error> {
+        while self.data().await?.is_some() {}
+        Ok(())
+    }
+
+    /// How much is left of the body, if the head said so.
+    pub fn remaining(&self) -> Option<u64> {
+        if let Framing::Length(left) = self.framing { Some(left) } else { None }
+    }
+
+    fn poll_arrival(&mut self, cx: &mut Context<'_>) -> Poll<Result<Arrival, Error>> {
+        while let Some(connection) = &mut self.connection {
+            if let Some(arrival) = self.reader.read(&mut connection.input).map_err(Error::Broken)? {
+                if let Arrival::Head(head) = &arrival {
+                    self.begin_body(head);
+                }
+                return Poll::Ready(Ok(arrival));
+            }
+            if ready!(self.poll_fill(cx))? == 0 {
+                break;
+            }
+        }
+        Poll::Ready(Err(closed()))
+    }
+
+    fn begin_body(&mut self, head: &Head) {
+        self.framing = head.framing;
+        self.keep_alive = self.keep_alive.and(Some(head.keep_alive));
+        if self.is_head_request || matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+            // Some handlers of ClickHouse write a body all the same.
+            self.keep_alive = None;
+            if !(self.is_head_request && self.remaining().is_some()) {
+                self.framing = if self.is_head_request { Framing::UntilClose } else { Framing::ENDED };
+            }
+            self.connection = None;
+        }
+        self.release_if_ended();
+    }
+
+    pub fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Error>> {
+        while let Some(Connection { input, .. }) = &mut self.connection {
+            if input.is_empty() {
+                if ready!(self.poll_fill(cx))? > 0 {
+                    continue;
+                }
+                if self.framing != Framing::UntilClose {
+                    return Poll::Ready(Err(closed()));
+                }
+                break;
+            }
+            let run = self.framing.advance(input).map_err(Error::Broken)?;
+            input.advance(run.start);
+            let data = (!run.is_empty()).then(|| input.split_to(run.len()).freeze());
+            self.release_if_ended();
+            if data.is_some() {
+                return Poll::Ready(Ok(data));
+            }
+        }
+        Poll::Ready(Ok(None))
+    }
+
+    /// Writes what it can, then reads. Zero means that the server has closed the connection.
+    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<usize, Error>> {
+        let Some(Connection { stream, input }) = &mut self.connection else { return Poll::Ready(Ok(0)) };
+        if let Some(upload) = &mut self.upload
+            && let Poll::Ready(end) = upload.poll(stream, cx)
+        {
+            self.upload = None;
+            match end {
+                Ok(()) => {}
+                // The server's answer may say why it stopped reading.
+                Err(Cut::Server) => self.keep_alive = None,
+                Err(Cut::Client(error)) => return Poll::Ready(Err(Error::Client(error))),
+            }
+        }
+        let size = READ_SIZES[usize::from(self.received > READ_SIZES[0])];
+        if input.capacity() - input.len() < size / 4 {
+            input.reserve(size);
+        }
+        let count = ready!(poll_read_buf(Pin::new(stream), cx, input)).map_err(Error::Broken)?;
+        self.received = self.received.saturating_add(count);
+        Poll::Ready(Ok(count))
+    }
+
+    fn release_if_ended(&mut self) {
+        if let Some(connection) = self.connection.take_if(|_| self.framing == Framing::ENDED)
+            && let Some(keep_alive) = self.keep_alive
+            && self.upload.is_none()
+            && connection.input.is_empty()
+        {
+            self.server.keep(connection, keep_alive);
+        }
+    }
+}
+
+fn closed() -> Error {
+    Error::Broken(io::Error::new(io::ErrorKind::UnexpectedEof, "the server closed it"))
+}

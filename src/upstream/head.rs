@@ -1,0 +1,188 @@
+//! Reads the head of an answer line by line, since ClickHouse keeps it open to report progress.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use http::StatusCode;
+use serde::{Deserialize, Deserializer};
+
+use super::Framing;
+
+/// Progress lines that were taken out do not count.
+const MAX_BYTES: usize = 1 << 20;
+
+#[derive(Debug)]
+pub struct Head {
+    pub status: StatusCode,
+    /// The header lines that are meant for the client, as they were sent.
+    pub lines: Vec<u8>,
+    /// `X-ClickHouse-Exception-Code`, which may come with status 200.
+    pub exception: Option<u32>,
+    pub(super) framing: Framing,
+    /// How long the server keeps the connection for another request.
+    pub(super) keep_alive: Duration,
+}
+
+/// `X-ClickHouse-Summary`. It is final only with `wait_end_of_query=1`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default)]
+pub struct Summary {
+    #[serde(deserialize_with = "quoted")]
+    pub read_rows: u64,
+    #[serde(deserialize_with = "quoted")]
+    pub read_bytes: u64,
+    #[serde(deserialize_with = "quoted")]
+    pub written_rows: u64,
+    #[serde(deserialize_with = "quoted")]
+    pub written_bytes: u64,
+    #[serde(rename = "elapsed_ns", deserialize_with = "nanoseconds")]
+    pub elapsed: Duration,
+}
+
+fn quoted<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
+    <&str>::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+}
+
+fn nanoseconds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    quoted(deserializer).map(Duration::from_nanos)
+}
+
+impl Head {
+    pub fn succeeded(&self) -> bool {
+        self.status == StatusCode::OK && self.exception.is_none()
+    }
+
+    pub fn summary(&self) -> Option<Summary> {
+        let mut fields = self.lines.rsplit(|&byte| byte == b'\n').filter_map(field);
+        let (_, json) = fields.find(|(name, _)| name.eq_ignore_ascii_case(b"x-clickhouse-summary"))?;
+        serde_json::from_slice(json).ok()
+    }
+
+    fn begin(status_line: &[u8]) -> Option<Self> {
+        let (minor, rest) = status_line.strip_prefix(b"HTTP/1.")?.split_first()?;
+        Some(Self {
+            status: StatusCode::from_bytes(rest.get(1..4)?).ok()?,
+            lines: Vec::with_capacity(1000),
+            exception: None,
+            framing: Framing::UntilClose,
+            // The shortest default that ClickHouse has had.
+            keep_alive: Duration::from_secs(if *minor == b'0' { 0 } else { 3 }),
+        })
+    }
+
+    fn add(&mut self, line: &[u8], progress: &mut Vec<u8>) -> Option<()> {
+        let (name, value) = field(line)?;
+        let is = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
+        if is("transfer-encoding") {
+            self.framing = value.eq_ignore_ascii_case(b"chunked").then_some(Framing::CHUNKED)?;
+        } else if is("content-length") {
+            if self.framing != Framing::CHUNKED {
+                self.framing = Framing::Length(number(value)?);
+            }
+        } else if is("connection") {
+            if value.eq_ignore_ascii_case(b"close") {
+                self.keep_alive = Duration::ZERO;
+            }
+        } else if is("keep-alive") {
+            let seconds =
+                value.strip_prefix(b"timeout=").and_then(|it| number(it.split(|&b| b == b',').next()?));
+            if let Some(seconds) = seconds.filter(|_| !self.keep_alive.is_zero()) {
+                self.keep_alive = Duration::from_secs(seconds);
+            }
+        } else if is("x-clickhouse-progress") {
+            progress.extend_from_slice(line);
+        } else if !is("x-preagg") && !is("x-preagg-reason") {
+            if is("x-clickhouse-exception-code") {
+                self.exception = Some(number(value).unwrap_or(0));
+            }
+            self.lines.extend_from_slice(line);
+        }
+        Some(())
+    }
+}
+
+fn field(line: &[u8]) -> Option<(&[u8], &[u8])> {
+    let colon = memchr::memchr(b':', line)?;
+    Some((&line[..colon], line[colon + 1..].trim_ascii()))
+}
+
+fn number<T: std::str::FromStr>(text: &[u8]) -> Option<T> {
+    str::from_utf8(text).ok()?.parse().ok()
+}
+
+/// What has come of an answer so far.
+#[derive(Debug)]
+pub enum Arrival {
+    /// `X-ClickHouse-Progress` lines from a head that has status 200 and is still open.
+    Progress(Vec<u8>),
+    Head(Head),
+}
+
+#[derive(Default)]
+pub struct HeadReader {
+    head: Option<Head>,
+    progress: Vec<u8>,
+}
+
+impl HeadReader {
+    /// Consumes whole lines, and nothing of the body.
+    pub fn read(&mut self, input: &mut BytesMut) -> io::Result<Option<Arrival>> {
+        let malformed = || io::Error::other("the answer is not HTTP/1; is this ClickHouse's HTTP port?");
+        while let Some(end) = memchr::memchr(b'\n', input) {
+            let line = &input[..=end];
+            let ends_head = matches!(line, b"\r\n" | b"\n");
+            match &mut self.head {
+                None => self.head = Some(Head::begin(line).ok_or_else(malformed)?),
+                Some(_) if ends_head => {}
+                Some(head) => head.add(line, &mut self.progress).ok_or_else(malformed)?,
+            }
+            input.advance(end + 1);
+            if let Some(mut head) = self.head.take_if(|_| ends_head)
+                && !head.status.is_informational()
+            {
+                head.lines.splice(..0, self.progress.drain(..));
+                return Ok(Some(Arrival::Head(head)));
+            }
+        }
+        if input.len() + self.progress.len() + self.head.as_ref().map_or(0, |it| it.lines.len()) > MAX_BYTES {
+            return Err(io::Error::other("the head of the answer is too large"));
+        }
+        let is_ok = self.head.as_ref().is_some_and(|head| head.status == StatusCode::OK);
+        Ok((is_ok && !self.progress.is_empty())
+            .then(|| Arrival::Progress(std::mem::take(&mut self.progress))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn yields_progress_while_the_head_is_open() {
+        let mut reader = HeadReader::default();
+        let mut input = BytesMut::from(
+            "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\nKeep-Alive: timeout=30, max=9\r\nX-Kept: As Is\r\n\
+             Transfer-Encoding: chunked\r\nX-ClickHouse-Progress: {}\r\nX-ClickHouse-Sum",
+        );
+        let Ok(Some(Arrival::Progress(lines))) = reader.read(&mut input) else { panic!() };
+        assert_eq!(lines, b"X-ClickHouse-Progress: {}\r\n");
+        assert!(reader.read(&mut input).unwrap().is_none());
+
+        input.extend(b"mary: {\"read_rows\":\"7\"}\r\nX-ClickHouse-Exception-Code: 159\r\n\r\nbody");
+        let Ok(Some(Arrival::Head(head))) = reader.read(&mut input) else { panic!() };
+        assert!(head.lines.starts_with(b"X-Kept: As Is\r\nX-ClickHouse-Summary") && !head.succeeded());
+        assert_eq!((head.exception, head.summary().unwrap().read_rows), (Some(159), 7));
+        assert_eq!(
+            (head.framing, head.keep_alive.as_secs(), &input[..]),
+            (Framing::CHUNKED, 30, &b"body"[..])
+        );
+    }
+
+    #[test]
+    fn refuses_what_is_not_http() {
+        for input in ["SSH-2.0\r\n", "HTTP/1.1 200 OK\r\nContent-Length: x\r\n", &"x".repeat(MAX_BYTES + 1)] {
+            assert!(HeadReader::default().read(&mut input.into()).is_err());
+        }
+    }
+}
