@@ -12,6 +12,7 @@ mod config;
 mod demo;
 mod engine;
 mod metrics;
+mod proxy;
 mod reason;
 mod request;
 mod server;

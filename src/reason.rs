@@ -58,6 +58,7 @@ reasons! {
     TooLarge "too-large" "The SQL is larger or deeper than the proxy analyses.",
     Unreadable "unreadable" "The proxy could not decode the request, or its SQL is not UTF-8.",
     ClosesSession "closes-session" "The request closes its session, so it could not be sent twice.",
+    Killed "killed" "A KILL QUERY ended the query while it waited in the proxy.",
     UpstreamDown "upstream-down" "ClickHouse could not be reached.",
 
     // The SQL.

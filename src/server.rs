@@ -14,12 +14,14 @@ use crate::admin;
 use crate::app::{App, Failure};
 use crate::config::RuleFolder;
 use crate::metrics::{History, Metrics};
+use crate::proxy::Proxy;
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: u32 = 4096;
 
 pub struct Server {
     app: Arc<App>,
+    proxy: Arc<Proxy>,
     clients: TcpListener,
     admin: TcpListener,
     pub address: SocketAddr,
@@ -28,19 +30,28 @@ pub struct Server {
 
 impl Server {
     pub async fn bind(app: Arc<App>) -> Result<Self, Failure> {
+        let proxy = Proxy::new(&app)?;
         // The admin listener comes first, so that it is there for whoever waits for the proxy's port.
         let admin = listen(app.config.admin.listen, "admin.listen")?;
         let clients = listen(app.config.listen, "listen")?;
-        Ok(Self { address: clients.local_addr()?, admin_address: admin.local_addr()?, app, clients, admin })
+        Ok(Self {
+            address: clients.local_addr()?,
+            admin_address: admin.local_addr()?,
+            app,
+            proxy,
+            clients,
+            admin,
+        })
     }
 
     /// Serves until `stop`, then lets running queries finish.
     pub async fn run(self, stop: CancellationToken) {
-        let Self { app, clients, admin, address, admin_address } = self;
+        let Self { app, proxy, clients, admin, address, admin_address } = self;
         let rules = app.rules.load().names().len();
         info!(%address, admin = %admin_address, rules, version = env!("CARGO_PKG_VERSION"), "listening");
         tokio::select! {
-            () = stop.cancelled() => drop(clients),
+            () = proxy.serve(clients, stop.clone()) => {}
+            () = app.upstream.check_health() => {}
             () = admin::serve(admin, app.clone(), stop.clone()) => {}
             () = sample_history(app.metrics.history()) => {}
         }

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
@@ -10,6 +11,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::config;
+
+const VERSIONS: &str = "ring supports TLS 1.2 and 1.3";
 
 /// A connection, with or without TLS.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
@@ -24,8 +27,9 @@ pub fn acceptor(files: &config::Tls) -> Result<TlsAcceptor, Error> {
     let chain = certificates(&files.cert)?;
     let key = PrivateKeyDer::from_pem_file(&files.key)
         .map_err(|error| unreadable(&files.key, "private key without a passphrase", &error))?;
+    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let mut config =
-        ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key).map_err(|error| {
+        builder.expect(VERSIONS).with_no_client_auth().with_single_cert(chain, key).map_err(|error| {
             let (cert, key) = (files.cert.display(), files.key.display());
             Error(format!("cannot serve the certificate in {cert} with the key in {key}: {error}"))
         })?;
@@ -46,7 +50,13 @@ pub fn connector(ca: Option<&Path>) -> Result<TlsConnector, Error> {
             None => "this system trusts no certificates; install ca-certificates, or set `ca`".into(),
         }));
     }
-    Ok(Arc::new(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth()).into())
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    Ok(Arc::new(builder.expect(VERSIONS).with_root_certificates(roots).with_no_client_auth()).into())
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds with only a C compiler")]
+fn provider() -> Arc<CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {

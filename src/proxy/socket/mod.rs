@@ -1,0 +1,161 @@
+//! A client's connection as hyper sees it, and a handle by which requests reach under hyper.
+
+mod inlet;
+mod outlet;
+
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use inlet::Inlet;
+use outlet::Outlet;
+
+use crate::config;
+use crate::tls::Stream;
+use crate::upstream::Framing;
+
+const LINGER: Duration = Duration::from_secs(10);
+
+/// Only the connection's own task locks this.
+#[derive(Default)]
+struct State {
+    inlet: Inlet,
+    outlet: Outlet,
+    /// Since when no request has been under way.
+    idle: Option<Instant>,
+    /// Since when the client has sent none of a body that is due.
+    starved: Option<Instant>,
+    /// Since when the client has taken no output.
+    blocked: Option<Instant>,
+}
+
+pub struct Socket {
+    stream: Box<dyn Stream>,
+    state: Arc<Mutex<State>>,
+}
+
+impl Socket {
+    pub fn new(stream: Box<dyn Stream>) -> (Self, Client) {
+        let state = Arc::new(Mutex::new(State { idle: Some(Instant::now()), ..State::default() }));
+        (Self { stream, state: state.clone() }, Client(state))
+    }
+
+    /// Closing a socket with unread input resets it, and a client that is still sending would lose its answer.
+    pub async fn linger(mut self) {
+        if self.state.lock().inlet.is_in_body() {
+            let _ =
+                tokio::time::timeout(LINGER, tokio::io::copy(&mut self.stream, &mut tokio::io::sink())).await;
+        }
+    }
+}
+
+fn track(since: &mut Option<Instant>, is_waiting: bool) {
+    *since = is_waiting.then(|| since.unwrap_or_else(Instant::now));
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let Self { stream, state } = self.get_mut();
+        let state = &mut *state.lock();
+        let poll = state.inlet.poll_read(stream, cx, out);
+        track(&mut state.starved, poll.is_pending() && state.inlet.is_in_body());
+        poll
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, output: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(output)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        output: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let Self { stream, state } = self.get_mut();
+        let state = &mut *state.lock();
+        let poll = state.outlet.poll_write(stream, cx, output);
+        track(&mut state.blocked, poll.is_pending());
+        // The end of an answer may take long to leave, and the client is not idle until it has.
+        state.idle = state.idle.map(|_| Instant::now());
+        poll
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Self { stream, state } = self.get_mut();
+        let state = &mut *state.lock();
+        let poll = state.outlet.poll_flush(stream, cx);
+        track(&mut state.blocked, poll.is_pending());
+        poll
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+pub struct Client(Arc<Mutex<State>>);
+
+impl Client {
+    /// Starts a request. Gives its target too, unless hyper has that.
+    pub fn begin(&self, body: Framing) -> (Turn, Option<Bytes>) {
+        let mut state = self.0.lock();
+        state.idle = None;
+        (Turn(self.0.clone()), state.inlet.begin(body))
+    }
+
+    /// Whether the client has kept the proxy waiting too long. Waiting for ClickHouse never counts.
+    pub fn is_overdue(&self, limits: &config::Listener) -> bool {
+        let state = self.0.lock();
+        match state.blocked.or(state.starved) {
+            Some(since) => since.elapsed() > limits.stall_timeout,
+            None => state.idle.is_some_and(|since| since.elapsed() > limits.idle_timeout),
+        }
+    }
+}
+
+/// One request's use of the connection, until the end of its answer.
+pub struct Turn(Arc<Mutex<State>>);
+
+impl Turn {
+    /// Sends header lines at once. The status is 200 from then on.
+    pub async fn open_head(&self, lines: &[u8]) {
+        self.0.lock().outlet.open_head(lines);
+        poll_fn(|cx| self.poll_flushed(cx)).await;
+    }
+
+    /// Adds header lines to the answer, which must go to hyper next. False if its status has already left.
+    pub async fn close_head(&self, lines: Vec<u8>) -> bool {
+        poll_fn(|cx| self.poll_flushed(cx)).await;
+        let outlet = &mut self.0.lock().outlet;
+        outlet.close_head(lines);
+        !outlet.has_status()
+    }
+
+    /// Makes [`Self::poll_flushed`] wait for all that hyper has been given.
+    pub fn flush(&self) {
+        self.0.lock().outlet.mark_dirty();
+    }
+
+    pub fn poll_flushed(&self, cx: &mut Context<'_>) -> Poll<()> {
+        self.0.lock().outlet.poll_flushed(cx)
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.0.lock().idle = Some(Instant::now());
+    }
+}
