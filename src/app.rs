@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::config::{Config, SharedRules};
 use crate::engine::Engine;
+use crate::jobs::Jobs;
 use crate::metrics::Metrics;
 use crate::upstream::Upstream;
 use crate::warehouse::Warehouse;
@@ -17,6 +18,7 @@ pub struct App {
     pub metrics: Arc<Metrics>,
     pub upstream: Arc<Upstream>,
     pub warehouse: Warehouse,
+    pub jobs: Jobs,
     pub engine: Arc<Engine>,
 }
 
@@ -26,7 +28,8 @@ impl App {
         let metrics = Arc::new(Metrics::default());
         let upstream = Arc::new(Upstream::new(&config.clickhouse)?);
         let warehouse = Warehouse::new(upstream.clone(), &config.clickhouse);
+        let jobs = Jobs::new(&config, warehouse.clone(), metrics.clone())?;
         let engine = Arc::new(Engine {});
-        Ok(Arc::new(Self { config, rules, metrics, upstream, warehouse, engine }))
+        Ok(Arc::new(Self { config, rules, metrics, upstream, warehouse, jobs, engine }))
     }
 }

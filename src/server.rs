@@ -53,8 +53,10 @@ impl Server {
             () = proxy.serve(clients, stop.clone()) => {}
             () = app.upstream.check_health() => {}
             () = admin::serve(admin, app.clone(), stop.clone()) => {}
+            () = app.jobs.run() => {}
             () = sample_history(app.metrics.history()) => {}
         }
+        app.jobs.stop().await;
         info!("stopped");
     }
 }

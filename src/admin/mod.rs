@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod invalidate;
 mod page;
 mod status;
 
@@ -29,7 +30,11 @@ const MAX_CONNECTIONS: usize = 512;
 
 /// Each line is a route, and its entry in `/openapi.json`.
 fn api() -> Api {
-    Api::default().get("/v1/status", "Traffic, reasons and rules of this proxy", status::get)
+    Api::default().get("/v1/status", "Traffic, reasons and rules of this proxy", status::get).post(
+        "/v1/invalidate",
+        "Forget stored windows, by rule, shape or range",
+        invalidate::post,
+    )
 }
 
 fn router(app: Arc<App>, stop: CancellationToken) -> Router {

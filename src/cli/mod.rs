@@ -4,6 +4,8 @@
 //! arguments, the configuration or the rules.
 
 mod demo;
+mod invalidate;
+mod jobs;
 mod logging;
 pub mod output;
 mod serve;
@@ -43,12 +45,18 @@ enum Command {
     Serve(serve::Args),
     /// Try the proxy on an embedded ClickHouse with sample data
     Demo(demo::Args),
+    /// List stored shapes and their jobs
+    Jobs(jobs::Args),
+    /// Forget stored windows, by rule, shape or range
+    Invalidate(invalidate::Args),
 }
 
 impl Command {
     async fn run(self, config: PathBuf) -> Result<ExitCode, Failure> {
         match self {
             Self::Serve(args) => serve::run(args, &config).await,
+            Self::Jobs(args) => jobs::run(args, &config).await,
+            Self::Invalidate(args) => invalidate::run(args, &config).await,
             Self::Demo(args) => demo::run(args).await,
         }
     }

@@ -123,6 +123,12 @@ impl Urls {
     }
 }
 
+impl From<Url> for Urls {
+    fn from(url: Url) -> Self {
+        Self(vec![url])
+    }
+}
+
 impl FromStr for Urls {
     type Err = String;
 

@@ -11,6 +11,7 @@ mod listener;
 mod log;
 mod rules;
 mod settings;
+mod storage;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -31,6 +32,7 @@ pub use listener::*;
 pub use log::{Log, LogFormat};
 pub use rules::*;
 pub use settings::Settings;
+pub use storage::Storage;
 pub use text::read_text;
 
 /// The configuration of preagg. Paths are relative to this file, and `${NAME}` reads the environment.
@@ -46,6 +48,7 @@ pub struct Config {
     pub clickhouse: ClickHouse,
     pub admin: Admin,
     pub jobs: Jobs,
+    pub storage: Storage,
     pub settings: Settings,
     pub log: Log,
 }
@@ -59,6 +62,7 @@ impl Default for Config {
             clickhouse: ClickHouse::default(),
             admin: Admin::default(),
             jobs: Jobs::default(),
+            storage: Storage::default(),
             settings: Settings::default(),
             log: Log::default(),
         }
@@ -84,6 +88,7 @@ impl Config {
         self.clickhouse.validate().map_err(|invalid| invalid.under("clickhouse"))?;
         self.admin.validate(self.listen).map_err(|invalid| invalid.under("admin"))?;
         self.jobs.validate().map_err(|invalid| invalid.under("jobs"))?;
+        self.storage.validate().map_err(|invalid| invalid.under("storage"))?;
         self.settings.validate().map_err(|invalid| invalid.under("settings"))?;
         self.log.validate().map_err(|invalid| invalid.under("log"))
     }

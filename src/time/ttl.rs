@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
-use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, TimeZone};
+use chrono::{DateTime, NaiveDateTime, NaiveTime, TimeDelta};
 use chrono_tz::Tz;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
+use super::instant::{in_zone, parse_local};
 use super::{DAY, Grid, Range};
 use crate::config::value::DurationText;
 
@@ -74,34 +75,25 @@ impl Schedule {
 impl CutOff {
     fn parse(key: &str) -> Option<Self> {
         let count = |unit| key.strip_suffix(unit)?.parse::<u16>().ok();
-        let date = || key.parse::<NaiveDate>().ok().map(NaiveDateTime::from);
-        let at = date().or_else(|| key.replacen(' ', "T", 1).parse().ok());
-        (count('d').or_else(|| count('w')?.checked_mul(7)).map(Self::Days))
+        let days = count('d').or_else(|| count('w')?.checked_mul(7));
+        days.map(Self::Days)
             .or_else(|| count('h').map(Self::Hours))
-            .or_else(|| {
-                at.filter(|at| (0..Range::STORABLE.end).contains(&at.and_utc().timestamp())).map(Self::At)
-            })
+            .or_else(|| parse_local(key).map(Self::At))
     }
 
     fn instant(self, now: i64, zone: Tz) -> i64 {
         let today = || DateTime::from_timestamp(now, 0).unwrap_or_default().with_timezone(&zone).date_naive();
         match self {
             Self::Days(days) => {
-                local((today() - TimeDelta::days(days.into())).and_time(NaiveTime::MIN), zone)
+                in_zone((today() - TimeDelta::days(days.into())).and_time(NaiveTime::MIN), zone)
             }
             Self::Hours(hours) => {
                 let at = now - i64::from(hours) * HOUR;
                 Grid::new(HOUR, zone).map_or(at, |grid| grid.floor(at))
             }
-            Self::At(at) => local(at, zone),
+            Self::At(at) => in_zone(at, zone),
         }
     }
-}
-
-/// The first instant that shows `at`, or the hour after it where a clock change skips it.
-fn local(at: NaiveDateTime, zone: Tz) -> i64 {
-    let first = |at| zone.from_local_datetime(&at).earliest().map(|at| at.timestamp());
-    first(at).or_else(|| first(at + TimeDelta::hours(1))).unwrap_or_else(|| at.and_utc().timestamp())
 }
 
 fn parse_ttl(text: &str) -> Result<Duration, String> {

@@ -1,0 +1,170 @@
+//! One shape and its jobs as the store had them at one moment, and what follows from that. No I/O.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use super::job::{Job, Status};
+use super::{Coverage, Work};
+use crate::reason::{Decline, Reason};
+use crate::stored::Freshness;
+use crate::time::{Band, Range};
+
+/// How long a failed job is remembered, for those who waited for it.
+pub const FAILURE_MEMORY_MS: i64 = 300_000;
+
+#[derive(Clone, Debug, Default)]
+pub struct Ledger {
+    pub state: ShapeState,
+    /// Newest first.
+    pub jobs: Vec<Arc<Job>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ShapeState {
+    /// 0 if the store does not have the shape.
+    pub incarnation: i64,
+    pub version: i64,
+    /// The most windows in one job, once wider jobs have met a limit.
+    pub max_windows: Option<u32>,
+    pub rest: Option<Rest>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Rest {
+    pub why: Decline,
+    pub until: i64,
+}
+
+impl ShapeState {
+    pub fn resting(&self, now: i64) -> Option<&Decline> {
+        self.rest.as_ref().filter(|rest| now < rest.until).map(|rest| &rest.why)
+    }
+}
+
+/// What decides whether a job still serves.
+#[derive(Clone, Copy)]
+pub struct Judge<'a> {
+    pub work: &'a Work,
+    pub source: &'a dyn Freshness,
+    pub now_ms: i64,
+    /// Jobs born after this version began after the request did, so they are fresh enough for it.
+    pub trusted_after: i64,
+}
+
+impl Ledger {
+    /// This ledger after `changed` jobs took their new form, less what no longer matters.
+    pub fn with(&self, state: ShapeState, changed: Vec<Job>, now_ms: i64) -> Self {
+        let ids: HashSet<&str> = changed.iter().map(|job| job.id.as_str()).collect();
+        let mut jobs: Vec<_> =
+            self.jobs.iter().filter(|job| !ids.contains(job.id.as_str())).cloned().collect();
+        jobs.extend(changed.into_iter().map(Arc::new));
+        jobs.retain(|job| match job.status {
+            Status::Pending => true,
+            // A TTL may be shorter than the wait for the job's siblings.
+            Status::Ready => now_ms < (job.expires_at * 1000).max(job.changed_at_ms + FAILURE_MEMORY_MS),
+            Status::Useless => now_ms < job.expires_at * 1000,
+            Status::Failed => now_ms < job.changed_at_ms + FAILURE_MEMORY_MS,
+            Status::Stale => false,
+        });
+        jobs.sort_by_key(|job| Reverse(job.born));
+        Self { state, jobs }
+    }
+
+    /// Roughly the memory that it takes.
+    pub fn bytes(&self) -> usize {
+        let job = |job: &Arc<Job>| size_of::<Job>() + 128 + job.mark.len() + job.note.len();
+        1024 + self.jobs.iter().map(job).sum::<usize>()
+    }
+
+    pub fn fills(&self, status: Status) -> impl Iterator<Item = &Arc<Job>> {
+        self.jobs.iter().filter(move |job| job.is_fill(status))
+    }
+
+    /// Why the shape may not be read. One whose fills fail still serves what it has.
+    pub fn barred(&self, now: i64) -> Option<&Decline> {
+        let why = self.state.resting(now)?;
+        (why.reason != Reason::Resting || self.fills(Status::Ready).next().is_none()).then_some(why)
+    }
+
+    /// Gives each window of `range` to the newest fill that may serve it.
+    pub fn cover(&self, range: Range, judge: Judge) -> Coverage {
+        let Judge { work, source, now_ms, trusted_after } = judge;
+        let bands = work.bands(range, now_ms / 1000);
+        let mut gaps = Gaps::new(range);
+        let mut slices = Vec::new();
+        for job in self.fills(Status::Ready) {
+            let Some(wanted) = gaps.span_within(job.range) else { continue };
+            let mut holes = job.voided.clone();
+            if job.born <= trusted_after {
+                if now_ms >= job.expires_at * 1000 {
+                    continue;
+                }
+                let outlived = |band: &&Band| now_ms - job.started_at_ms >= band.ttl.as_millis() as i64;
+                holes.extend(bands.iter().filter(outlived).map(|band| band.range));
+                let changed = source.changed(&job.mark, &work.shape.grid, job.range, wanted);
+                holes.extend(changed.into_iter().map(|changed| work.shape.grid.outer(changed)));
+            }
+            for part in wanted.minus(holes) {
+                gaps.take(part, |taken| slices.push(job.slice(taken)));
+            }
+        }
+        slices.sort_unstable_by_key(|slice| slice.range);
+        Coverage { slices, missing: gaps.into_ranges(), filled: false }
+    }
+
+    /// The ranges of the jobs that would fill `missing`, newest first. None spans two TTL bands or a pending job.
+    pub fn plan(&self, work: &Work, missing: &[Range], now: i64, max_jobs: usize) -> Vec<Range> {
+        let grid = work.shape.grid;
+        let by_policy = (work.policy.max_job_span.as_secs() as i64 / grid.width()).max(1);
+        let windows = self.state.max_windows.map_or(by_policy, |most| by_policy.min(most.into()));
+        let pending: Vec<_> = self.fills(Status::Pending).map(|job| job.range).collect();
+        let runs = missing.iter().flat_map(|run| run.minus(pending.iter().copied()));
+        let bands = runs.flat_map(|run| work.bands(run, now));
+        let jobs = bands.rev().flat_map(|Band { range, .. }| {
+            let ending_at = move |end: i64| {
+                let starts =
+                    std::iter::successors(Some(end), |at| (*at > range.start).then(|| grid.floor(at - 1)));
+                starts.skip(1).take(windows as usize).last().map(|start| Range::new(start, end))
+            };
+            std::iter::successors(ending_at(range.end), move |job| ending_at(job.start))
+        });
+        jobs.take(max_jobs).collect()
+    }
+}
+
+/// What is left of a range, as the end of each part by its start.
+struct Gaps(BTreeMap<i64, i64>);
+
+impl Gaps {
+    fn new(range: Range) -> Self {
+        Self((!range.is_empty()).then_some((range.start, range.end)).into_iter().collect())
+    }
+
+    /// Last first.
+    fn touching(&self, range: Range) -> impl Iterator<Item = Range> {
+        let before_its_end = self.0.range(..range.end).rev().map(|(start, end)| Range::new(*start, *end));
+        before_its_end.take_while(move |gap| gap.end > range.start)
+    }
+
+    /// From the first to the last instant of `range` that is left.
+    fn span_within(&self, range: Range) -> Option<Range> {
+        let span = self.touching(range).reduce(|last, gap| Range::new(gap.start, last.end))?;
+        Some(span.intersect(range))
+    }
+
+    /// Removes `range`, and reports each part of it that was left.
+    fn take(&mut self, range: Range, mut taken: impl FnMut(Range)) {
+        loop {
+            let Some(gap) = self.touching(range).next() else { return };
+            self.0.remove(&gap.start);
+            let sides = [Range::new(gap.start, range.start), Range::new(range.end, gap.end)];
+            self.0.extend(sides.iter().filter(|side| !side.is_empty()).map(|side| (side.start, side.end)));
+            taken(gap.intersect(range));
+        }
+    }
+
+    fn into_ranges(self) -> Vec<Range> {
+        self.0.into_iter().map(|(start, end)| Range::new(start, end)).collect()
+    }
+}

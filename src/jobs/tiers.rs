@@ -1,0 +1,182 @@
+//! Tiers: aligned runs of 4, 16, 64 and more windows, merged ahead of time so that a read merges few states.
+//!
+//! A tier is never invalidated by itself. It records a hash of the fills' slices that it sums up, and stands in
+//! for them only while the same slices would serve its range.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use sha2::{Digest, Sha256};
+
+use super::executor::Batch;
+use super::job::{Job, Status};
+use super::ledger::{Judge, Ledger};
+use super::memory::Slot;
+use super::{Jobs, Work, now_ms};
+use crate::stored::{Freshness, Slice};
+use crate::time::{Grid, Range, coalesce};
+
+const FAN_IN: i64 = 4;
+const LEVELS: u32 = 7;
+
+/// A tier is kept if it has at most this share of the rows that it stands in for.
+const MAX_ROW_SHARE: f64 = 0.75;
+
+/// A tier whose windows keep changing is merged again no sooner than this. So is one that failed.
+const COOL_DOWN: Duration = Duration::from_secs(60);
+
+const MAX_MERGES: usize = 32;
+
+/// How far one shape's tiers have come in this process.
+#[derive(Default)]
+pub struct Progress {
+    /// A shape that is read only once would never repay its tiers.
+    read_before: bool,
+    merging: bool,
+    /// The last range that was seen to, at which version of the shape, and when.
+    done: Option<(Range, i64, Instant)>,
+}
+
+/// Replaces runs of `slices`, which are fills' and in order, with the widest tiers that were made from them.
+pub fn apply(ledger: &Ledger, slices: Vec<Slice>) -> Vec<Slice> {
+    let now = super::now();
+    let ready = |job: &&Arc<Job>| job.is_tier() && job.status == Status::Ready && now < job.expires_at;
+    let mut tiers: Vec<_> = ledger.jobs.iter().filter(ready).collect();
+    if tiers.is_empty() {
+        return slices;
+    }
+    tiers.sort_unstable_by_key(|tier| (tier.range.start, Reverse(tier.range.end)));
+    let mut pieces = Vec::new();
+    let mut at = i64::MIN;
+    for tier in tiers {
+        if tier.range.start >= at && fingerprint(&slices, tier.range).is_some_and(|it| it == tier.made_from) {
+            pieces.extend(cut(&slices, Range::new(at, tier.range.start)));
+            pieces.push(tier.slice(tier.range));
+            at = tier.range.end;
+        }
+    }
+    pieces.extend(cut(&slices, Range::new(at, i64::MAX)));
+    pieces
+}
+
+/// The slices that touch `range`.
+fn touching(slices: &[Slice], range: Range) -> impl Iterator<Item = &Slice> {
+    let first = slices.partition_point(|slice| slice.range.end <= range.start);
+    slices[first..].iter().take_while(move |slice| slice.range.overlaps(range))
+}
+
+fn cut(slices: &[Slice], range: Range) -> impl Iterator<Item = Slice> {
+    touching(slices, range).map(move |slice| Slice { range: slice.range.intersect(range), ..slice.clone() })
+}
+
+/// Which job serves which part of `range`. `None` unless all of it is served.
+pub fn fingerprint(slices: &[Slice], range: Range) -> Option<String> {
+    let mut hash = Sha256::new();
+    let mut at = range.start;
+    for slice in touching(slices, range) {
+        if slice.range.start > at {
+            return None;
+        }
+        at = slice.range.end.min(range.end);
+        hash.update(&slice.job_id);
+        hash.update(at.to_le_bytes());
+    }
+    (at == range.end)
+        .then(|| format!("{:032x}", u128::from_le_bytes(*hash.finalize().first_chunk().expect("32 bytes"))))
+}
+
+/// The fewest aligned runs that lie inside `range`, widest first. What is left at its ends is too short for one.
+pub fn runs(grid: &Grid, range: Range) -> Vec<Range> {
+    let mut runs: Vec<Range> = Vec::new();
+    for level in (1..=LEVELS).rev() {
+        let span = grid.width() * FAN_IN.pow(level);
+        for gap in range.minus(runs.clone()) {
+            // Multiples of a wider span are multiples of this one, so runs nest in any zone.
+            let bound = |index: i64| grid.ceil(index * span);
+            let all =
+                (gap.start / span..=gap.end / span).map(|index| Range::new(bound(index), bound(index + 1)));
+            runs.extend(all.filter(|run| gap.covers(*run)));
+        }
+    }
+    runs
+}
+
+/// Whether no other tier stands in the way of merging `run` from the slices with this fingerprint.
+fn is_wanted(ledger: &Ledger, run: Range, made_from: &str, now_ms: i64) -> bool {
+    !ledger.jobs.iter().filter(|job| job.is_tier()).any(|tier| {
+        let expired = now_ms >= tier.expires_at * 1000;
+        let recent = now_ms - tier.changed_at_ms < COOL_DOWN.as_millis() as i64;
+        match tier.status {
+            Status::Ready if tier.made_from == made_from && !expired => tier.range == run,
+            Status::Useless => tier.range == run && !expired,
+            Status::Pending => tier.range == run,
+            _ => tier.range == run && recent,
+        }
+    })
+}
+
+/// The rows that a read of these slices would merge, if each job's rows were spread evenly.
+fn estimated_rows(slices: impl Iterator<Item = Slice>) -> f64 {
+    slices.map(|it| it.job_rows as f64 * it.range.seconds() as f64 / it.job_range.seconds() as f64).sum()
+}
+
+impl Jobs {
+    pub(super) fn merge_in_background(&self, work: &Work, range: Range, source: Arc<dyn Freshness>) {
+        let slot = self.memory.slot(&work.shape.id);
+        let version = slot.last().state.version;
+        let mut progress = slot.tiers.lock();
+        let done = progress
+            .done
+            .is_some_and(|done| (done.0, done.1) == (range, version) && done.2.elapsed() < COOL_DOWN);
+        if !std::mem::replace(&mut progress.read_before, true) || progress.merging || done {
+            return;
+        }
+        progress.merging = true;
+        let (jobs, work, slot) = (self.clone(), work.clone(), slot.clone());
+        self.batches.spawn(async move {
+            let version = jobs.merge_runs(&work, &slot, range, &*source).await;
+            let mut progress = slot.tiers.lock();
+            (progress.merging, progress.done) = (false, Some((range, version, Instant::now())));
+        });
+    }
+
+    /// Gives the version of the shape that it saw last.
+    async fn merge_runs(&self, work: &Work, slot: &Arc<Slot>, range: Range, source: &dyn Freshness) -> i64 {
+        let ledger = slot.last();
+        let slices =
+            ledger.cover(range, Judge { work, source, now_ms: now_ms(), trusted_after: i64::MAX }).slices;
+        let expiries: BTreeMap<_, _> =
+            ledger.fills(Status::Ready).map(|job| (&job.id, job.expires_at)).collect();
+        let stored = coalesce(slices.iter().map(|slice| slice.range));
+        let mut merges = 0;
+        for run in stored.into_iter().flat_map(|stored| runs(&work.shape.grid, stored)) {
+            let Some(made_from) = fingerprint(&slices, run) else { continue };
+            let rows = estimated_rows(cut(&slices, run));
+            if rows < 2.0 || !is_wanted(&slot.last(), run, &made_from, now_ms()) {
+                continue;
+            }
+            let _merging = self.merging.acquire().await;
+            let Ok(ledger) = self.memory.latest(slot).await else { break };
+            if merges == MAX_MERGES
+                || ledger.state.resting(super::now()).is_some()
+                || self.stopping.is_cancelled()
+            {
+                break;
+            }
+            if is_wanted(&ledger, run, &made_from, now_ms()) {
+                let expires_at =
+                    touching(&slices, run).map(|slice| expiries[&slice.job_id]).min().unwrap_or(0);
+                let sources = apply(&ledger, cut(&slices, run).collect());
+                let tier = Job::new(run, "".into(), made_from);
+                let batch = Batch::new(self, work, slot, true);
+                if !batch.merge(tier, &sources, expires_at, (rows * MAX_ROW_SHARE) as u64).await {
+                    break;
+                }
+                merges += 1;
+            }
+        }
+        slot.last().state.version
+    }
+}
