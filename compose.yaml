@@ -25,7 +25,7 @@ services:
       - "127.0.0.1:8124:8124"
       - "127.0.0.1:8125:8125"
     restart: unless-stopped
-    stop_grace_period: 40s
+    stop_grace_period: 5m
 
   clickhouse:
     image: clickhouse/clickhouse-server:26.8

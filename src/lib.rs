@@ -7,6 +7,7 @@
 mod admin;
 mod app;
 mod catalog;
+mod check;
 mod cli;
 mod config;
 mod demo;

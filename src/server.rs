@@ -23,7 +23,7 @@ pub struct Server {
     app: Arc<App>,
     proxy: Arc<Proxy>,
     clients: TcpListener,
-    admin: TcpListener,
+    admin: admin::Listener,
     pub address: SocketAddr,
     pub admin_address: SocketAddr,
 }
@@ -33,15 +33,10 @@ impl Server {
         let proxy = Proxy::new(&app)?;
         // The admin listener comes first, so that it is there for whoever waits for the proxy's port.
         let admin = listen(app.config.admin.listen, "admin.listen")?;
+        let admin_address = admin.local_addr()?;
+        let admin = admin::Listener::new(admin, &app.config.admin)?;
         let clients = listen(app.config.listen, "listen")?;
-        Ok(Self {
-            address: clients.local_addr()?,
-            admin_address: admin.local_addr()?,
-            app,
-            proxy,
-            clients,
-            admin,
-        })
+        Ok(Self { address: clients.local_addr()?, admin_address, app, proxy, clients, admin })
     }
 
     /// Serves until `stop`, then lets running queries finish.
@@ -52,8 +47,8 @@ impl Server {
         tokio::select! {
             () = proxy.serve(clients, stop.clone()) => {}
             () = app.upstream.check_health() => {}
-            () = admin::serve(admin, app.clone(), stop.clone()) => {}
             () = app.jobs.run() => {}
+            () = admin.serve(app.clone(), stop.clone()) => {}
             () = sample_history(app.metrics.history()) => {}
         }
         app.jobs.stop().await;

@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::app::App;
+use crate::jobs::{SelectError, StoreError};
 
 const MAX_BODY_BYTES: usize = 2 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -41,6 +42,21 @@ impl ApiError {
     /// ClickHouse or the job store failed.
     pub fn unavailable(error: impl Display) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
+    }
+}
+
+impl From<StoreError> for ApiError {
+    fn from(error: StoreError) -> Self {
+        Self::unavailable(error)
+    }
+}
+
+impl From<SelectError> for ApiError {
+    fn from(error: SelectError) -> Self {
+        match error {
+            SelectError::Mistake(mistake) => Self::bad_request(mistake),
+            SelectError::Store(error) => error.into(),
+        }
     }
 }
 

@@ -5,6 +5,8 @@ mod api;
 mod invalidate;
 mod page;
 mod status;
+mod stored;
+mod timeline;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,24 +19,27 @@ use http::header::CONTENT_TYPE;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use api::Api;
 pub use api::ApiError;
 
-use crate::app::App;
+use crate::app::{App, Failure};
+use crate::{config, tls};
 
 const MAX_CONNECTIONS: usize = 512;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Each line is a route, and its entry in `/openapi.json`.
 fn api() -> Api {
-    Api::default().get("/v1/status", "Traffic, reasons and rules of this proxy", status::get).post(
-        "/v1/invalidate",
-        "Forget stored windows, by rule, shape or range",
-        invalidate::post,
-    )
+    Api::default()
+        .get("/v1/status", "Traffic, reasons and rules of this proxy", status::get)
+        .get("/v1/shapes", "The most read shapes, with their timelines", stored::shapes)
+        .get("/v1/jobs", "Jobs, newest first", stored::jobs)
+        .post("/v1/invalidate", "Forget stored windows, by rule, shape or range", invalidate::post)
 }
 
 fn router(app: Arc<App>, stop: CancellationToken) -> Router {
@@ -52,31 +57,53 @@ fn router(app: Arc<App>, stop: CancellationToken) -> Router {
         .with_state(app)
 }
 
-/// Never returns: health checks are answered for as long as the proxy drains.
-pub async fn serve(listener: TcpListener, app: Arc<App>, stop: CancellationToken) {
-    let service = TowerToHyperService::new(router(app, stop));
-    let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(permit) = connections.clone().acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
-            // Out of file descriptors, most likely.
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        let service = service.clone();
-        tokio::spawn(async move {
-            // With a timer, hyper closes a connection that sends no request for 30 seconds.
-            let _ = http1::Builder::new()
-                .timer(TokioTimer::new())
-                .serve_connection(TokioIo::new(stream), service)
-                .await;
-            drop(permit);
-        });
+pub struct Listener {
+    socket: TcpListener,
+    tls: Option<TlsAcceptor>,
+}
+
+impl Listener {
+    pub fn new(socket: TcpListener, config: &config::Admin) -> Result<Self, tls::Error> {
+        Ok(Self { socket, tls: config.tls.as_ref().map(tls::acceptor).transpose()? })
+    }
+
+    /// Never returns: health checks are answered for as long as the proxy drains.
+    pub async fn serve(self, app: Arc<App>, stop: CancellationToken) {
+        let router = router(app, stop);
+        let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Ok(permit) = connections.clone().acquire_owned().await {
+            let Ok((stream, _)) = self.socket.accept().await else {
+                // Out of file descriptors, most likely.
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let connection = converse(stream, self.tls.clone(), router.clone());
+            tokio::spawn(async move {
+                let _ = connection.await;
+                drop(permit);
+            });
+        }
     }
 }
 
-async fn ready(_app: Arc<App>, stop: CancellationToken) -> (StatusCode, &'static str) {
+async fn converse(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router) -> Result<(), Failure> {
+    stream.set_nodelay(true)?;
+    let stream: Box<dyn tls::Stream> = match tls {
+        Some(tls) => Box::new(tokio::time::timeout(IDLE_TIMEOUT, tls.accept(stream)).await??),
+        None => Box::new(stream),
+    };
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+    Ok(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)).await?)
+}
+
+/// The job store does not count: without it, queries are still answered.
+async fn ready(app: Arc<App>, stop: CancellationToken) -> (StatusCode, &'static str) {
     if stop.is_cancelled() {
         return (StatusCode::SERVICE_UNAVAILABLE, "stopping\n");
+    }
+    if !app.upstream.health().any(|(_, up)| up) {
+        return (StatusCode::SERVICE_UNAVAILABLE, "ClickHouse cannot be reached\n");
     }
     (StatusCode::OK, "ok\n")
 }

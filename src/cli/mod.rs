@@ -3,6 +3,7 @@
 //! A command exits 0 when all is well, 1 when it fails or finds a fault, and 2 on a mistake in its
 //! arguments, the configuration or the rules.
 
+mod check;
 mod demo;
 mod invalidate;
 mod jobs;
@@ -49,6 +50,8 @@ enum Command {
     Jobs(jobs::Args),
     /// Forget stored windows, by rule, shape or range
     Invalidate(invalidate::Args),
+    /// Validate the configuration and the rules, then tables, columns and grants
+    Check(check::Args),
 }
 
 impl Command {
@@ -58,6 +61,7 @@ impl Command {
             Self::Jobs(args) => jobs::run(args, &config).await,
             Self::Invalidate(args) => invalidate::run(args, &config).await,
             Self::Demo(args) => demo::run(args).await,
+            Self::Check(args) => check::run(args, &config).await,
         }
     }
 }

@@ -64,6 +64,7 @@
                 <query>GRANT SELECT ON scratch*.*</query>
                 <query>GRANT CREATE DATABASE, CREATE TABLE, DROP TABLE, SELECT, INSERT, ALTER DELETE ON preagg*.*</query>
                 <query>GRANT SELECT ON system.parts</query>
+                <query>GRANT SELECT ON system.processes</query>
                 <query>GRANT SELECT ON system.row_policies</query>
             </grants>
         </proxy>

@@ -1,0 +1,91 @@
+//! What is stored: `GET /v1/jobs` and `GET /v1/shapes`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::ApiError;
+use super::timeline::{self, Span};
+use crate::app::App;
+use crate::jobs::{Filter, JobEntry, ShapeEntry};
+use crate::stored::Unwatched;
+
+/// How long a timeline waits for the look at its source, before it does without.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+const MAX_SHAPES: u8 = 100;
+
+#[derive(Serialize, JsonSchema)]
+pub struct JobList {
+    /// The newest first.
+    jobs: Vec<JobEntry>,
+    /// Pass it as `after` for the next page. Null on the last.
+    next: Option<String>,
+}
+
+pub async fn jobs(app: Arc<App>, filter: Filter) -> Result<JobList, ApiError> {
+    if !(1..=Filter::MAX_LIMIT).contains(&filter.limit) {
+        return Err(ApiError::bad_request(format_args!("`limit` must be from 1 to {}", Filter::MAX_LIMIT)));
+    }
+    app.jobs.check_names(filter.rule.as_deref(), filter.shape.as_deref(), &app.rules.load_full()).await?;
+    let jobs = app.jobs.jobs(&filter).await?;
+    let next = jobs.get(filter.limit as usize - 1).map(|last| last.id.clone());
+    Ok(JobList { jobs, next })
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ShapeFilter {
+    /// Only what this rule has used.
+    rule: Option<String>,
+    /// The most shapes to list: 20 unless given, and at most 100.
+    limit: Option<u8>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct ShapeList {
+    /// How many there are, listed or not.
+    total: usize,
+    /// The most read first.
+    shapes: Vec<ShapeReport>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ShapeReport {
+    #[serde(flatten)]
+    entry: ShapeEntry,
+    /// The width of its windows.
+    window_seconds: Option<i64>,
+    /// From its first job to its last, with no gaps.
+    timeline: Vec<Span>,
+}
+
+pub async fn shapes(app: Arc<App>, ShapeFilter { rule, limit }: ShapeFilter) -> Result<ShapeList, ApiError> {
+    app.jobs.check_names(rule.as_deref(), None, &app.rules.load_full()).await?;
+    let mut shapes = app.jobs.shapes(&Filter { rule, ..everything() }).await?;
+    let total = shapes.len();
+    shapes.sort_by_key(|shape| std::cmp::Reverse(shape.reads));
+    shapes.truncate(limit.unwrap_or(20).min(MAX_SHAPES).into());
+    let timelines = try_join_all(shapes.iter().map(|shape| timeline_of(&app, shape))).await?;
+    let reports = shapes.into_iter().zip(timelines).map(|(entry, timeline)| ShapeReport {
+        window_seconds: entry.definition.as_ref().map(|shape| shape.grid.width()),
+        entry,
+        timeline,
+    });
+    Ok(ShapeList { total, shapes: reports.collect() })
+}
+
+async fn timeline_of(app: &App, shape: &ShapeEntry) -> Result<Vec<Span>, ApiError> {
+    let jobs = app.jobs.jobs(&Filter { shape: Some(shape.id.0.clone()), ..everything() }).await?;
+    let (Some(definition), Some(_)) = (&shape.definition, timeline::extent(&jobs)) else {
+        return Ok(Vec::new());
+    };
+    Ok(timeline::of(&jobs, &definition.grid, &Unwatched))
+}
+
+fn everything() -> Filter {
+    Filter { limit: Filter::MAX_LIMIT, ..Filter::default() }
+}

@@ -1,0 +1,107 @@
+//! `preagg check`: whether the servers are as the configuration and the rules need them.
+//!
+//! It changes nothing in ClickHouse.
+
+mod account;
+mod exposure;
+mod source;
+
+use std::fmt::Display;
+
+use serde::Serialize;
+
+use crate::app::App;
+use crate::config::Mode;
+use crate::warehouse;
+
+const ACCESS_DENIED: u32 = 497;
+/// ClickHouse has several codes for a login that it refuses.
+const LOGIN_REFUSED: [u32; 4] = [192, 193, 194, 516];
+/// The first with every function that the proxy's own queries use.
+const OLDEST_VERSION: u32 = 24;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Ok,
+    /// The proxy works, but perhaps not as the operator expects.
+    Warning,
+    /// Queries that should be accelerated will not be.
+    Error,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub level: Level,
+    pub subject: String,
+    pub message: String,
+    /// The statement or the edit that mends it.
+    pub fix: Option<String>,
+}
+
+impl Finding {
+    pub fn new(level: Level, subject: impl Display, message: impl Display) -> Self {
+        Self { level, subject: subject.to_string(), message: message.to_string(), fix: None }
+    }
+
+    fn fix(self, fix: impl Display) -> Self {
+        Self { fix: Some(fix.to_string()), ..self }
+    }
+}
+
+pub async fn servers(app: &App) -> Vec<Finding> {
+    let mut findings = vec![clickhouse(app).await];
+    if findings[0].level != Level::Error {
+        let rules = app.rules.load_full();
+        let rules: Vec<_> =
+            rules.preaggregate.iter().filter(|rule| rule.mode != Mode::Off).map(|rule| &**rule).collect();
+        findings.extend(account::check(app, &rules).await);
+        for rule in &rules {
+            findings.push(source::check(app, rule).await);
+        }
+        findings.extend(exposure::check(app, &rules).await);
+    }
+    findings.extend(job_store(app).await);
+    findings
+}
+
+async fn job_store(app: &App) -> Vec<Finding> {
+    let store = app.config.jobs.sqlite_file().map_or("Postgres".into(), |file| file.display().to_string());
+    let mut findings = vec![match app.jobs.ping_store().await {
+        Ok(()) => Finding::new(Level::Ok, "job store", store),
+        Err(error) => Finding::new(Level::Error, "job store", format_args!("{store}: {error}"))
+            .fix("correct `jobs.store`; the proxy must be able to create tables there"),
+    }];
+    findings.extend(app.jobs.ping_redis().await.map(|pinged| match pinged {
+        Ok(()) => Finding::new(Level::Ok, "redis", "answers"),
+        Err(error) => Finding::new(Level::Error, "redis", error).fix("start Redis, or correct `jobs.redis`"),
+    }));
+    findings
+}
+
+async fn clickhouse(app: &App) -> Finding {
+    let config = &app.config.clickhouse;
+    let finding = |level, message: &dyn Display| Finding::new(level, "clickhouse", message);
+    match app.warehouse.query("SELECT version()").rows::<(String,)>().await {
+        Ok(rows) => {
+            let version = rows.first().map_or("", |(version,)| version);
+            let found = format!("version {version} at {}, as {}", config.url, config.user);
+            match version.split('.').next().and_then(|major| major.parse().ok()) {
+                Some(OLDEST_VERSION..) => finding(Level::Ok, &found),
+                _ => finding(Level::Error, &found)
+                    .fix(format_args!("upgrade to version {OLDEST_VERSION} or later")),
+            }
+        }
+        Err(error) if error.code().is_some_and(|code| LOGIN_REFUSED.contains(&code)) => {
+            finding(Level::Error, &format_args!("{} refuses the login of {}", config.url, config.user))
+                .fix("correct `clickhouse.user` and `clickhouse.password`")
+        }
+        Err(error) if error.code().is_some() => finding(Level::Error, &brief(&error)),
+        Err(error) => finding(Level::Error, &brief(&error))
+            .fix("start ClickHouse, or set `clickhouse.url` to its HTTP port, usually 8123 or 8443"),
+    }
+}
+
+fn brief(error: &warehouse::Error) -> String {
+    error.to_string().lines().next().unwrap_or_default().chars().take(300).collect()
+}

@@ -1,0 +1,116 @@
+//! `preagg check`
+
+use serde_json::Value;
+
+use crate::harness::*;
+
+/// Each finding that is not `ok`, as "level: message => fix".
+fn faults(setup: &Setup, code: i32) -> Vec<String> {
+    let report = setup.write().cli(&["check", "--json"]).exits(code).json();
+    let text = |value: &Value| value.as_str().unwrap_or_default().to_string();
+    let findings = report["findings"].as_array().unwrap().iter().filter(|finding| finding["level"] != "ok");
+    findings
+        .map(|it| format!("{}: {} => {}", text(&it["level"]), text(&it["message"]), text(&it["fix"])))
+        .collect()
+}
+
+#[track_caller]
+fn assert_has(faults: &[String], words: &str) {
+    assert!(faults.iter().any(|fault| fault.contains(words)), "no {words:?} in {faults:#?}");
+}
+
+#[test]
+fn the_least_grants_pass_and_are_enough() {
+    let setup = Setup::new().account("proxy");
+    let idle = setup.write();
+    let printed = idle.cli(&["check"]).ok().stdout;
+    assert!(printed.contains("shop.events by timestamp") && !printed.contains("ERROR"), "{printed}");
+    assert_eq!(clickhouse().run(format!("EXISTS DATABASE {}", idle.database())), "0");
+
+    let proxy = setup.start();
+    proxy.same(daily()).expect("fill");
+    proxy.same(daily()).expect("hit");
+}
+
+#[test]
+fn each_missing_grant_comes_with_its_statement() {
+    let found = faults(&Setup::new().account("outsider"), 1);
+    assert_has(&found, "=> GRANT SELECT ON `shop`.`events` TO `outsider`");
+    assert_has(&found, "=> GRANT SELECT ON system.parts TO `outsider`");
+    assert_has(&found, "=> GRANT CREATE DATABASE, CREATE TABLE, DROP TABLE, SELECT, INSERT");
+    // ClickHouse must at least be able to read each of them.
+    for statement in found.iter().filter_map(|fault| fault.split_once("=> GRANT")) {
+        clickhouse()
+            .query(
+                Call::sql("SELECT formatQuery({sql:String})")
+                    .param("param_sql", format!("GRANT{}", statement.1)),
+            )
+            .ok();
+    }
+    assert_has(&faults(&Setup::new().account("narrow"), 1), "may not read all of shop.events");
+    assert_has(&faults(&Setup::new().account("reader"), 1), "`readonly`");
+}
+
+#[test]
+fn a_rule_that_does_not_fit_its_table_is_told_what_would() {
+    let scratch = clickhouse().scratch();
+    clickhouse().run(format!("CREATE TABLE {scratch}.log (at DateTime) ENGINE = Log"));
+    for (rules, words) in [
+        (rule("evnts", "timestamp", ""), "=> table = \"shop.events\""),
+        (rule("events", "timestmp", ""), "did you mean `timestamp`"),
+        (
+            rule("requests", "status", ""),
+            "is UInt16, not a date or a time => use one of its time columns: `date`, `ts`",
+        ),
+        (rule("requests", "ts", "derived_time = { dat = 'toDate(ts)' }"), "did you mean `date`"),
+        (
+            rule("requests", "ts", "derived_time = { date = 'toDat(ts)' }"),
+            "ClickHouse refuses `derived_time`",
+        ),
+        (rule("requests", "ts", "match.filters = ['nothing = 1']"), "ClickHouse refuses `match.filters`"),
+        (rule(&format!("{scratch}.log"), "at", ""), "=> max_staleness = \"ttl\""),
+    ] {
+        assert_has(&faults(&Setup::new().rules(rules), 1), words);
+    }
+    assert_eq!(
+        faults(&Setup::new().rules(rule(&format!("{scratch}.log"), "at", "max_staleness = 'ttl'")), 0),
+        [""; 0]
+    );
+}
+
+#[test]
+fn warns_of_a_user_under_a_row_policy_who_may_read_stored_results() {
+    let found = faults(&Setup::new(), 0);
+    assert_has(&found, "warning: tenant sees only some rows of shop.events");
+    assert_has(&found, "FROM `tenant`");
+    assert_eq!(found.len(), 1, "{found:#?}");
+    assert_has(&faults(&Setup::new().account("tenant"), 1), "applies to the proxy's account");
+}
+
+#[test]
+fn servers_that_are_down_or_refuse_the_login_are_named_without_passwords() {
+    let port = free_port();
+    let down = Setup::new().config(format!("clickhouse.url = 'http://127.0.0.1:{port}'"));
+    assert_has(&faults(&down, 1), "clickhouse.url");
+    down.write().cli(&["check", "--offline"]).ok();
+    for (config, words) in [
+        ("clickhouse.password = 'hunter2'".to_string(), "refuses the login"),
+        (format!("jobs.store = 'postgres://me:hunter2@127.0.0.1:{port}/db'"), "jobs.store"),
+        (format!("jobs.redis = 'redis://:hunter2@127.0.0.1:{port}'"), "jobs.redis"),
+    ] {
+        let found = faults(&Setup::new().config(config), 1);
+        assert_has(&found, words);
+        assert!(!found.concat().contains("hunter2"), "{found:?}");
+    }
+}
+
+#[test]
+fn a_mistake_in_a_file_exits_2() {
+    let failed = Setup::new()
+        .rules(rule("events", "timestamp", "windw = '1h'"))
+        .write()
+        .cli(&["check", "--json"])
+        .exits(2);
+    assert!(failed.stderr.contains("rules.toml:6") && failed.stderr.contains("`window`"), "{failed:?}");
+    assert_eq!(failed.json()["errors"], 1);
+}
