@@ -75,6 +75,8 @@ CREATE TABLE preagg_jobs (
 );
 
 CREATE INDEX preagg_jobs_by_shape ON preagg_jobs (namespace, shape_id, version);
-CREATE INDEX preagg_jobs_by_status ON preagg_jobs (namespace, status, changed_at_ms);
+CREATE INDEX preagg_jobs_by_expiry ON preagg_jobs (namespace, expires_at);
+CREATE INDEX preagg_jobs_to_purge ON preagg_jobs (namespace, changed_at_ms)
+    WHERE status IN ('failed', 'stale', 'useless') AND purged = 0 AND started_at_ms > 0;
 CREATE UNIQUE INDEX preagg_pending_jobs ON preagg_jobs (namespace, shape_id, range_start, range_end, made_from)
     WHERE status = 'pending';

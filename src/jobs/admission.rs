@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::job::Status;
 use super::ledger::Ledger;
 use super::memory::{Admission, Slot};
 use super::{Jobs, Work, failure, now};
@@ -22,7 +23,9 @@ impl Jobs {
         if is_admitted(&slot, work, &slot.last())? {
             return Ok(());
         }
-        self.admit(&slot, work).await.inspect_err(|why| {
+        // Ready jobs show that the table exists, which spares a cluster its slow DDL. An audit finds out if not.
+        let create = slot.last().fills(Status::Ready).next().is_none();
+        self.admit(&slot, work, create).await.inspect_err(|why| {
             if why.reason != Reason::StoreDown {
                 slot.admission.lock().refused =
                     Some((work.rule.clone(), Instant::now() + REFUSAL, why.clone()));
@@ -31,13 +34,13 @@ impl Jobs {
     }
 
     /// The caller holds `slot.mending`.
-    pub(super) async fn admit(&self, slot: &Arc<Slot>, work: &Work) -> Result<(), Decline> {
+    pub(super) async fn admit(&self, slot: &Arc<Slot>, work: &Work, create: bool) -> Result<(), Decline> {
         if !self.store.register(work).await? {
             let Work { rule, policy, .. } = work;
             return Err(Reason::MaxShapes.because(format_args!("rule {rule} has {}", policy.max_shapes)));
         }
         let incarnation = self.memory.latest(slot).await?.state.incarnation;
-        if work.policy.own_table {
+        if create && work.policy.own_table {
             self.storage.create(&work.shape).await.map_err(|error| {
                 let note = failure::note(&error);
                 tracing::warn!(table = %work.shape.table, error = note, "cannot create a table for stored results");

@@ -42,7 +42,7 @@ impl Jobs {
             if ledger.barred(now()).is_some() {
                 return Ok(());
             }
-            self.admit(&slot, work).await?;
+            self.admit(&slot, work, true).await?;
             let rows = self.storage.rows_by_job(&work.shape.table).await;
             let rows = rows.map_err(|error| Reason::ReadFailed.because(failure::note(&error)))?;
             let lost = ledger.jobs.iter().filter(|job| {

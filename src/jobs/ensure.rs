@@ -155,27 +155,22 @@ impl Jobs {
 
     /// Until none of `awaited` is pending.
     async fn wait(&self, slot: &Arc<Slot>, awaited: &HashSet<String>) -> Result<Arc<Ledger>, Decline> {
-        let mut ledger = slot.last();
         let mut reaped_at = Instant::now();
         loop {
             let changed = slot.changed.notified();
-            let newest = slot.last();
-            if Arc::ptr_eq(&newest, &ledger)
-                && ledger.fills(Status::Pending).any(|job| awaited.contains(&job.id))
-            {
-                let asleep_since = Instant::now();
-                let woken = tokio::time::timeout(POLL, changed).await.is_ok();
-                if !woken && reaped_at.elapsed() >= REAP_EVERY {
-                    self.reap(Some(&slot.id)).await?;
-                    reaped_at = Instant::now();
-                }
-                // Waiters that slept at the same time share a load.
-                ledger = self.memory.load(slot, asleep_since).await?;
-            } else {
-                ledger = newest;
-            }
+            let ledger = slot.last();
             if !ledger.fills(Status::Pending).any(|job| awaited.contains(&job.id)) {
                 return Ok(ledger);
+            }
+            let asleep_since = Instant::now();
+            let woken = tokio::time::timeout(POLL, changed).await.is_ok();
+            if reaped_at.elapsed() >= REAP_EVERY {
+                self.reap(Some(&slot.id)).await?;
+                reaped_at = Instant::now();
+            }
+            // Waiters share loads: one that began while this one slept will do, unless it was told of more.
+            if Arc::ptr_eq(&ledger, &slot.last()) {
+                self.memory.load(slot, if woken { Instant::now() } else { asleep_since }).await?;
             }
         }
     }

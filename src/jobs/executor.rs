@@ -133,13 +133,8 @@ impl Batch {
             () = heartbeat => unreachable!("a heartbeat has no end"),
             () = shared.stopping.cancelled() => "its proxy stopped",
         };
-        if self.slot.last().jobs.iter().any(|job| job.status == Status::Pending) || self.left.load(SeqCst) > 0
-        {
-            let ended = self
-                .persist(|| shared.store.end(&self.slot.id, Ending::Batch(&self.lease.batch), note))
-                .await;
-            self.jobs.ended(&self.slot.id, &ended.unwrap_or_default()).await;
-        }
+        let end = || shared.store.end(&self.slot.id, Ending::Batch(&self.lease.batch), note);
+        self.jobs.ended(&self.slot.id, &self.persist(end).await.unwrap_or_default()).await;
     }
 
     async fn fill(&self, mut job: Job) {
@@ -231,7 +226,7 @@ impl Batch {
         let windows = self.work.shape.grid.windows(job.range).count() as u32;
         match cause {
             Cause::Passing => {}
-            Cause::MissingTable => self.jobs.audit(&self.work).await,
+            Cause::Lost => self.jobs.audit(&self.work).await,
             Cause::TooWide if windows > 1 => {
                 self.halted.store(true, SeqCst);
                 let _ = store.narrow(id, (windows / 3).max(1)).await;

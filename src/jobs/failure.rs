@@ -8,8 +8,8 @@ const MAX_NOTE_CHARS: usize = 500;
 pub enum Cause {
     /// The same job may well succeed.
     Passing,
-    /// A table is gone, probably ours.
-    MissingTable,
+    /// A table is gone, probably ours, or the rows that a tier was to merge.
+    Lost,
     /// A job over fewer windows may succeed.
     TooWide,
     /// It would fail again: syntax, types, grants and whatever we do not know.
@@ -62,7 +62,8 @@ pub fn cause(error: &Error) -> Cause {
     match error.code() {
         None if matches!(error, Error::Timeout) => Cause::TooWide,
         None => Cause::Passing,
-        Some(code) if code == TABLE_IS_DROPPED || is_missing_table(error) => Cause::MissingTable,
+        Some(code) if code == TABLE_IS_DROPPED || is_missing_table(error) => Cause::Lost,
+        Some(_) if error.to_string().contains("DB::Exception: preagg: stored rows are missing") => Cause::Lost,
         // The whole server was short of memory, which may be another query's doing.
         Some(MEMORY_LIMIT_EXCEEDED) if error.to_string().contains("(total)") => Cause::Passing,
         Some(code) if LIMITS.contains(&code) => Cause::TooWide,

@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 use super::ledger::Ledger;
 use super::store::{Error, Store};
 use super::{now_ms, tiers};
+use crate::reason::Decline;
 use crate::stored::ShapeId;
 
 const MAX_BYTES: u64 = 48 << 20;
@@ -65,7 +66,7 @@ pub struct Admission {
     pub rules: Vec<Arc<str>>,
     pub has_table: bool,
     /// Until when a rule's attempt to register is not repeated, and why it failed.
-    pub refused: Option<(Arc<str>, Instant, crate::reason::Decline)>,
+    pub refused: Option<(Arc<str>, Instant, Decline)>,
 }
 
 #[derive(Clone)]

@@ -105,14 +105,14 @@ pub fn runs(grid: &Grid, range: Range) -> Vec<Range> {
 
 /// Whether no other tier stands in the way of merging `run` from the slices with this fingerprint.
 fn is_wanted(ledger: &Ledger, run: Range, made_from: &str, now_ms: i64) -> bool {
-    !ledger.jobs.iter().filter(|job| job.is_tier()).any(|tier| {
+    !ledger.jobs.iter().filter(|job| job.is_tier() && job.range == run).any(|tier| {
         let expired = now_ms >= tier.expires_at * 1000;
         let recent = now_ms - tier.changed_at_ms < COOL_DOWN.as_millis() as i64;
         match tier.status {
-            Status::Ready if tier.made_from == made_from && !expired => tier.range == run,
-            Status::Useless => tier.range == run && !expired,
-            Status::Pending => tier.range == run,
-            _ => tier.range == run && recent,
+            Status::Ready if tier.made_from == made_from && !expired => true,
+            Status::Useless => !expired,
+            Status::Pending => true,
+            _ => recent,
         }
     })
 }

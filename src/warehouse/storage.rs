@@ -17,6 +17,9 @@ const MARK: &str = "Stored results of preagg";
 /// On a cluster, what sets the table on each shard apart from the Distributed table over it.
 const LOCAL_SUFFIX: &str = "_local";
 
+/// A query waits for this.
+const CREATE_TIMEOUT: Duration = Duration::from_secs(10);
+
 const UNKNOWN_TABLE: u32 = 60;
 const UNKNOWN_DATABASE: u32 = 81;
 
@@ -101,7 +104,7 @@ impl Storage {
         for server in &self.servers {
             for sql in self.definitions(shape) {
                 let create =
-                    || server.query(&sql).setting("allow_suspicious_low_cardinality_types", 1).execute();
+                    || server.query(&sql).setting("allow_suspicious_low_cardinality_types", 1).timeout(CREATE_TIMEOUT).execute();
                 match create().await {
                     // Only now, so that an account without the right to create databases works too.
                     Err(error) if error.code() == Some(UNKNOWN_DATABASE) => {

@@ -155,7 +155,9 @@ impl Store {
             if job.is_fill(Status::Ready) {
                 let older = format!("{older} AND started_at_ms < {}", now_ms() - YOUNG_MS);
                 changed.extend(change.void(&older, job.range).await?.0);
-                sqlx::query("UPDATE preagg_shapes SET strikes = 0 WHERE namespace = $1 AND id = $2 AND strikes > 0 AND rest_until <= $3")
+                sqlx::query(
+"UPDATE preagg_shapes SET strikes = 0 \
+                     WHERE namespace = $1 AND id = $2 AND strikes > 0 AND rest_until <= $3")
                     .bind(self.namespace())
                     .bind(&shape.0)
                     .bind(now_ms() / 1000)
@@ -275,7 +277,8 @@ impl Change<'_> {
     /// `values` are bound from `$6` on.
     async fn make_stale(&mut self, condition: &str, values: &[&str]) -> sqlx::Result<Vec<Job>> {
         let sql = format!(
-            "UPDATE preagg_jobs SET status = 'stale', version = $3, changed_at_ms = $4, note = $5, mark = '' \
+            "UPDATE preagg_jobs SET status = 'stale', version = $3, changed_at_ms = $4, note = $5, mark = '', \
+             expires_at = CASE WHEN expires_at > $4 / 1000 THEN $4 / 1000 ELSE expires_at END \
              WHERE namespace = $1 AND shape_id = $2 AND {condition} RETURNING {COLUMNS}"
         );
         let query = sqlx::query(AssertSqlSafe(sql))

@@ -173,8 +173,8 @@ impl Store {
 
     /// By id.
     pub async fn shapes(&self, filter: &Filter) -> Result<Vec<ShapeEntry>, Error> {
-        let ready = "FROM preagg_jobs j WHERE j.namespace = $1 AND j.shape_id = s.id AND j.version > 0 \
-                     AND j.status || '' = 'ready' AND j.expires_at > $6";
+        let ready = "FROM preagg_jobs j WHERE j.namespace = $1 AND j.shape_id = s.id \
+                     AND j.status = 'ready' AND j.expires_at > $6";
         let rules = "FROM preagg_shape_rules r WHERE r.namespace = $1 AND r.shape_id = s.id";
         let sql = format!(
             "SELECT id, table_database, table_name, definition, used_at, reads, rest_until, rest_reason, rest_detail, \

@@ -141,12 +141,11 @@ impl Store {
         self.call(mark.execute(self.pool())).await.map(drop)
     }
 
-    /// Deletes jobs that ended, and expired if they could serve, before `before`. Gives their number.
+    /// Deletes jobs that ended and expired before `before`. Gives their number.
     pub async fn delete_jobs(&self, before: i64, limit: usize) -> Result<usize, Error> {
         let delete = sqlx::query(
             "DELETE FROM preagg_jobs WHERE id IN (SELECT id FROM preagg_jobs WHERE namespace = $1 \
-             AND changed_at_ms < $2 * 1000 \
-             AND (status IN ('failed', 'stale') OR status IN ('ready', 'useless') AND expires_at < $2) LIMIT $3)",
+             AND expires_at < $2 AND changed_at_ms < $2 * 1000 AND status != 'pending' LIMIT $3)",
         );
         let delete = delete.bind(self.namespace()).bind(before).bind(limit as i64);
         Ok(self.call(delete.execute(self.pool())).await?.rows_affected() as usize)

@@ -1,0 +1,146 @@
+//! Fills, proxies and stores that fail.
+
+use std::thread::scope;
+
+use super::*;
+
+on_both_stores!(a_dead_proxys_fill_is_killed_and_replaced, a_slow_fill_is_left_alone, a_killed_fill_is_replaced);
+
+fn week() -> String {
+    total("02-01", "02-08")
+}
+
+fn a_dead_proxys_fill_is_killed_and_replaced(store: &Store) {
+    let setup = store.setup("").config("jobs.stale_after = '1s'");
+    let (mut frozen, survivor) = (setup.start(), setup.start());
+    let brake = Brake::on(&frozen);
+    let port = frozen.port;
+    scope(|clients| {
+        let first = clients.spawn(|| Call::sql(week()).send(port));
+        let insert = wait_for_fill(&survivor);
+        frozen.process().signal("STOP");
+        brake.release();
+        survivor.same(week()).expect("fill");
+        let kills = format!("type = 'QueryFinish' AND query LIKE 'KILL%{insert}%'");
+        assert_eq!(clickhouse().logged("count()", &kills), 1);
+
+        // Its job cannot come back, and its client reads the survivor's.
+        frozen.process().signal("CONT");
+        assert_same(&clickhouse().query(week()), &first.join().unwrap());
+    });
+    assert_eq!(jobs_with(&survivor, "stale")[0]["note"], "its heartbeat stopped");
+    assert_eq!(survivor.fills(), 3);
+}
+
+fn a_slow_fill_is_left_alone(store: &Store) {
+    let setup = store.setup("").config("jobs.stale_after = '2s'");
+    let (hasty, patient) = (setup.clone().config("jobs.wait_timeout = '300ms'").start(), setup.start());
+    let _brake = Brake::on(&patient);
+    hasty.same(week()).because("wait-timeout");
+    wait_for_fill(&hasty);
+    patient.same(week()).expect_any(&["fill", "hit"]);
+    hasty.same(week()).expect("hit");
+    assert_eq!(hasty.fills(), 2);
+}
+
+fn a_killed_fill_is_replaced(store: &Store) {
+    for (retries, outcome) in [(1, "fill"), (0, "fallback")] {
+        let proxy = store.setup("").config(format!("jobs.retries = {retries}")).start();
+        let brake = Brake::on(&proxy);
+        scope(|clients| {
+            clients.spawn(|| proxy.same(week()).expect(outcome));
+            let insert = wait_for_fill(&proxy);
+            brake.release();
+            clickhouse().run(format!("KILL QUERY WHERE query_id = '{insert}'"));
+        });
+        recovers(&proxy, &week());
+        let failed = &jobs_with(&proxy, "failed")[0];
+        let same_range = |job: &Value| (&job["from"], &job["to"]) == (&failed["from"], &failed["to"]);
+        assert!(jobs_with(&proxy, "ready").iter().any(same_range));
+    }
+}
+
+#[test]
+fn a_proxy_that_stops_gives_up_its_jobs() {
+    let mut proxy = Setup::new().config("jobs.wait_timeout = '2s'").start();
+    let _brake = Brake::on(&proxy);
+    proxy.same(total("02-01", "04-01")).because("wait-timeout");
+    proxy.process().signal("TERM");
+    assert!(proxy.process().wait().success());
+    assert!(jobs_with(&proxy, "pending").is_empty());
+    assert_eq!(jobs_with(&proxy, "stale")[0]["note"], "its proxy stopped");
+}
+
+#[test]
+fn a_fill_that_meets_a_limit_is_narrowed_and_stays_so() {
+    let rules = rule("events", "timestamp", "max_staleness = 'ttl'");
+    let mut proxy = Setup::new().account("cramped").rules(rules).start();
+    proxy.same(week()).expect("fill");
+    proxy.process().restart();
+    proxy.same(total("02-01", "02-15")).expect("fill");
+    assert_eq!(jobs_with(&proxy, "failed").len(), 1);
+}
+
+#[test]
+fn a_hopeless_shape_rests_until_it_is_invalidated() {
+    let rules = rule("events", "timestamp", "max_staleness = 'ttl'");
+    let proxy = Setup::new().account("cramped").rules(rules).start();
+    let sql = format!("{} GROUP BY event, country", week());
+    proxy.same(&*sql).expect("fallback").because("fill-failed");
+    let fills = proxy.fills();
+    proxy.same(&*sql).because("resting");
+    assert_eq!(proxy.fills(), fills);
+    assert_eq!(listed(&proxy, "shapes")[0]["resting"], "resting");
+
+    proxy.cli(&["invalidate", "--rule", "events"]).ok();
+    wait_for("another try", || proxy.same(&*sql).reason() == "fill-failed");
+}
+
+#[test]
+fn lost_rows_and_tables_are_filled_again() {
+    let store = Store::sqlite();
+    let mut proxy = store.setup("").start();
+    let sql = total("02-01", "02-15");
+    recovers(&proxy, &sql);
+    let table = proxy.stored_tables().remove(0);
+    let drop_database = format!("DROP DATABASE {}", proxy.database());
+    for loss in [
+        format!("ALTER TABLE {table} DELETE WHERE time_window_start = '2026-02-02' SETTINGS mutations_sync = 1"),
+        format!("TRUNCATE TABLE {table}"),
+        format!("DROP TABLE {table}"),
+        drop_database.clone(),
+    ] {
+        clickhouse().run(loss);
+        recovers(&proxy, &sql);
+    }
+    proxy.process().kill();
+    clickhouse().run(drop_database);
+    proxy.process().restart();
+    recovers(&proxy, &sql);
+}
+
+#[test]
+fn queries_go_on_while_postgres_or_redis_is_away() {
+    let (mut postgres, mut redis) = (Postgres::start(), Redis::start());
+    let setup = Setup::new().config(format!("jobs = {{ store = '{}', redis = '{}' }}", postgres.url(), redis.url()));
+    let proxy = setup.start();
+    proxy.same(daily()).expect("fill");
+
+    redis.process.kill();
+    proxy.same(week()).expect("fill");
+    redis.process.restart();
+    wait_for("Redis", || proxy.log().contains("Redis is back"));
+
+    proxy.same(daily()).expect("hit");
+    postgres.stop();
+    let late = setup.start();
+    proxy.same(total("03-01", "03-08")).because("store-down");
+    proxy.same(daily()).expect("hit");
+    late.same(daily()).because("store-down");
+    postgres.restart();
+    recovers(&proxy, &total("03-01", "03-08"));
+    recovers(&late, &daily());
+
+    postgres.run("DROP SCHEMA public CASCADE; CREATE SCHEMA public");
+    recovers(&proxy, &total("03-01", "03-10"));
+}
