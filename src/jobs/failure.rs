@@ -63,7 +63,9 @@ pub fn cause(error: &Error) -> Cause {
         None if matches!(error, Error::Timeout) => Cause::TooWide,
         None => Cause::Passing,
         Some(code) if code == TABLE_IS_DROPPED || is_missing_table(error) => Cause::Lost,
-        Some(_) if error.to_string().contains("DB::Exception: preagg: stored rows are missing") => Cause::Lost,
+        Some(_) if error.to_string().contains("DB::Exception: preagg: stored rows are missing") => {
+            Cause::Lost
+        }
         // The whole server was short of memory, which may be another query's doing.
         Some(MEMORY_LIMIT_EXCEEDED) if error.to_string().contains("(total)") => Cause::Passing,
         Some(code) if LIMITS.contains(&code) => Cause::TooWide,

@@ -73,7 +73,11 @@ fn some_jobs() -> impl Strategy<Value = Vec<Job>> {
     prop::collection::vec(job, 0..12).prop_map(|jobs| {
         let made = jobs.into_iter().zip(1..).map(|((range, status, voided, changed, expired), born)| {
             let job = Job { status, voided: vec![voided], changed_at_ms: now_ms(), ..ready(born, range) };
-            Job { mark: json!([changed]).to_string().into(), expires_at: if expired { 1 } else { job.expires_at }, ..job }
+            Job {
+                mark: json!([changed]).to_string().into(),
+                expires_at: if expired { 1 } else { job.expires_at },
+                ..job
+            }
         });
         made.collect()
     })
@@ -156,7 +160,10 @@ fn a_tier_serves_only_while_the_same_fills_would() {
         jobs.push(Job { made_from, ..ready(3, run) });
     }
     let pieces = |jobs: &[Job], range| -> Vec<Range> {
-        tiers::apply(&ledger(jobs.into()), slices(jobs, range)).iter().map(|slice: &Slice| slice.range).collect()
+        tiers::apply(&ledger(jobs.into()), slices(jobs, range))
+            .iter()
+            .map(|slice: &Slice| slice.range)
+            .collect()
     };
 
     assert_eq!(pieces(&jobs, days(-1, 21)), [days(-1, 0), days(0, 16), days(16, 20), days(20, 21)]);

@@ -103,8 +103,13 @@ impl Storage {
         let database = quote::identifier(&shape.table.database);
         for server in &self.servers {
             for sql in self.definitions(shape) {
-                let create =
-                    || server.query(&sql).setting("allow_suspicious_low_cardinality_types", 1).timeout(CREATE_TIMEOUT).execute();
+                let create = || {
+                    server
+                        .query(&sql)
+                        .setting("allow_suspicious_low_cardinality_types", 1)
+                        .timeout(CREATE_TIMEOUT)
+                        .execute()
+                };
                 match create().await {
                     // Only now, so that an account without the right to create databases works too.
                     Err(error) if error.code() == Some(UNKNOWN_DATABASE) => {

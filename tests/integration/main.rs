@@ -1,4 +1,5 @@
 //! Tests of the built binary against real servers, a module per topic. `tests/run` installs what they need.
 
 mod harness;
+mod jobs;
 mod servers;

@@ -156,13 +156,14 @@ impl Store {
                 let older = format!("{older} AND started_at_ms < {}", now_ms() - YOUNG_MS);
                 changed.extend(change.void(&older, job.range).await?.0);
                 sqlx::query(
-"UPDATE preagg_shapes SET strikes = 0 \
-                     WHERE namespace = $1 AND id = $2 AND strikes > 0 AND rest_until <= $3")
-                    .bind(self.namespace())
-                    .bind(&shape.0)
-                    .bind(now_ms() / 1000)
-                    .execute(&mut *tx)
-                    .await?;
+                    "UPDATE preagg_shapes SET strikes = 0 \
+                     WHERE namespace = $1 AND id = $2 AND strikes > 0 AND rest_until <= $3",
+                )
+                .bind(self.namespace())
+                .bind(&shape.0)
+                .bind(now_ms() / 1000)
+                .execute(&mut *tx)
+                .await?;
             } else if job.status == Status::Ready {
                 let same_run =
                     format!("{older} AND made_from != '' AND range_start = {start} AND range_end = {end}");

@@ -5,6 +5,7 @@
         <readonly><readonly>1</readonly></readonly>
         <tokyo><session_timezone>Asia/Tokyo</session_timezone></tokyo>
         <limited><max_rows_to_read>5000</max_rows_to_read></limited>
+        <cramped><max_rows_to_group_by>3</max_rows_to_group_by></cramped>
     </profiles>
     <quotas><default/></quotas>
     <users>
@@ -26,6 +27,11 @@
             <password>limited</password>
             <profile>limited</profile>
         </limited>
+        <!-- Fails at the fourth group. -->
+        <cramped>
+            <password>cramped</password>
+            <profile>cramped</profile>
+        </cramped>
         <!-- Under a row policy. -->
         <tenant>
             <password>tenant</password>

@@ -4,7 +4,10 @@ use std::thread::scope;
 
 use super::*;
 
-on_both_stores!(only_missing_days_are_filled_and_they_survive_a_restart, a_crowd_on_three_proxies_fills_each_day_once);
+on_both_stores!(
+    only_missing_days_are_filled_and_they_survive_a_restart,
+    a_crowd_on_three_proxies_fills_each_day_once
+);
 
 fn only_missing_days_are_filled_and_they_survive_a_restart(store: &Store) {
     let mut proxy = store.setup("").start();
@@ -41,10 +44,11 @@ fn a_crowd_on_three_proxies_fills_each_day_once(store: &Store) {
 
 #[test]
 fn a_schedule_expires_only_the_windows_of_its_band() {
-    let proxy = Proxy::with_rules(rule("events", "timestamp", "ttl = { '2026-02-12' = '1s', default = '7d' }"));
+    let proxy =
+        Proxy::with_rules(rule("events", "timestamp", "ttl = { '2026-02-12' = '1s', default = '7d' }"));
     let sql = total("01-01", "02-15");
-    proxy.same(&*sql).expect("fill");
-    wait_for("the newest days to expire", || proxy.same(&*sql).outcome() == "fill");
+    proxy.same(&sql).expect("fill");
+    wait_for("the newest days to expire", || proxy.same(&sql).outcome() == "fill");
     assert_eq!(proxy.rows_filled(), 45 + 3);
 
     let lasting = jobs_with(&proxy, "ready").into_iter().filter(|job| job["tier"] == false);
@@ -73,7 +77,8 @@ fn no_more_fills_run_at_once_than_the_cap() {
     });
     let at_once = "maxIntersections(toUnixTimestamp64Micro(query_start_time_microseconds), \
                    toUnixTimestamp64Micro(event_time_microseconds))";
-    let fills = format!("type = 'QueryFinish' AND query_kind = 'Insert' AND has(databases, '{}')", proxy.database());
+    let fills =
+        format!("type = 'QueryFinish' AND query_kind = 'Insert' AND has(databases, '{}')", proxy.database());
     assert!((1..=2).contains(&clickhouse().logged(at_once, &fills)));
 }
 

@@ -21,19 +21,19 @@ fn a_distributed_source_is_stored_on_one_server_or_over_the_cluster() {
     let sql = total("01-05", "03-05");
     for proxy in [&single, &proxy] {
         for sql in [&sql, &daily()] {
-            proxy.same(&**sql).expect("fill");
-            proxy.same(&**sql).expect("hit");
+            proxy.same(sql).expect("fill");
+            proxy.same(sql).expect("hit");
         }
     }
     wait_for("a tier", || jobs_with(&proxy, "ready").iter().any(|job| job["tier"] == true));
-    proxy.same(&*sql).expect("hit");
+    proxy.same(&sql).expect("hit");
 
     // The second shard has rows of its own, and losing them is noticed.
     for table in proxy.stored_tables() {
         assert_ne!(shards[1].run(format!("SELECT count() FROM {table}")), "0");
         shards[1].run(format!("TRUNCATE TABLE {table}"));
     }
-    proxy.same(&*sql).expect("fallback");
+    proxy.same(&sql).expect("fallback");
     recovers(&proxy, &sql);
     shards[1].run(format!("DROP DATABASE {}", proxy.database()));
     recovers(&proxy, &sql);

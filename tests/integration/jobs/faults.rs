@@ -4,7 +4,11 @@ use std::thread::scope;
 
 use super::*;
 
-on_both_stores!(a_dead_proxys_fill_is_killed_and_replaced, a_slow_fill_is_left_alone, a_killed_fill_is_replaced);
+on_both_stores!(
+    a_dead_proxys_fill_is_killed_and_replaced,
+    a_slow_fill_is_left_alone,
+    a_killed_fill_is_replaced
+);
 
 fn week() -> String {
     total("02-01", "02-08")
@@ -86,14 +90,14 @@ fn a_hopeless_shape_rests_until_it_is_invalidated() {
     let rules = rule("events", "timestamp", "max_staleness = 'ttl'");
     let proxy = Setup::new().account("cramped").rules(rules).start();
     let sql = format!("{} GROUP BY event, country", week());
-    proxy.same(&*sql).expect("fallback").because("fill-failed");
+    proxy.same(&sql).expect("fallback").because("fill-failed");
     let fills = proxy.fills();
-    proxy.same(&*sql).because("resting");
+    proxy.same(&sql).because("resting");
     assert_eq!(proxy.fills(), fills);
     assert_eq!(listed(&proxy, "shapes")[0]["resting"], "resting");
 
     proxy.cli(&["invalidate", "--rule", "events"]).ok();
-    wait_for("another try", || proxy.same(&*sql).reason() == "fill-failed");
+    wait_for("another try", || proxy.same(&sql).reason() == "fill-failed");
 }
 
 #[test]
@@ -105,7 +109,9 @@ fn lost_rows_and_tables_are_filled_again() {
     let table = proxy.stored_tables().remove(0);
     let drop_database = format!("DROP DATABASE {}", proxy.database());
     for loss in [
-        format!("ALTER TABLE {table} DELETE WHERE time_window_start = '2026-02-02' SETTINGS mutations_sync = 1"),
+        format!(
+            "ALTER TABLE {table} DELETE WHERE time_window_start = '2026-02-02' SETTINGS mutations_sync = 1"
+        ),
         format!("TRUNCATE TABLE {table}"),
         format!("DROP TABLE {table}"),
         drop_database.clone(),
@@ -122,7 +128,8 @@ fn lost_rows_and_tables_are_filled_again() {
 #[test]
 fn queries_go_on_while_postgres_or_redis_is_away() {
     let (mut postgres, mut redis) = (Postgres::start(), Redis::start());
-    let setup = Setup::new().config(format!("jobs = {{ store = '{}', redis = '{}' }}", postgres.url(), redis.url()));
+    let setup =
+        Setup::new().config(format!("jobs = {{ store = '{}', redis = '{}' }}", postgres.url(), redis.url()));
     let proxy = setup.start();
     proxy.same(daily()).expect("fill");
 

@@ -12,39 +12,42 @@ fn a_range_costs_only_its_windows_on_every_proxy(store: &Store) {
     let setup = store.setup("timezone = 'Asia/Tokyo'");
     let (a, b) = (setup.start(), setup.start());
     let sql = total("01-31 15:00:00", "02-14 15:00:00");
-    a.same(&*sql).expect("fill");
-    b.same(&*sql).expect("hit");
+    a.same(&sql).expect("fill");
+    b.same(&sql).expect("hit");
 
-    let done = a.cli(&["invalidate", "--rule", "events", "--from", "2026-02-10", "--to", "2026-02-11", "--json"]);
+    let done =
+        a.cli(&["invalidate", "--rule", "events", "--from", "2026-02-10", "--to", "2026-02-11", "--json"]);
     assert_eq!(done.ok().json(), json!({ "shapes": 1, "jobs": 1 }));
-    wait_for("a refill", || b.same(&*sql).outcome() == "fill");
+    wait_for("a refill", || b.same(&sql).outcome() == "fill");
     assert_eq!(a.rows_filled(), 14 + 1);
 
     b.post("/v1/invalidate", json!({ "from": "2026-02-12 23:59", "to": "2026-02-13 00:01" })).ok();
-    b.same(&*sql).expect("fill");
+    b.same(&sql).expect("fill");
     assert_eq!(a.rows_filled(), 15 + 2);
 
     let shape = &listed(&a, "shapes")[0]["id"];
     a.post("/v1/invalidate", json!({ "shape": shape.as_str().unwrap()[..8] })).ok();
-    a.same(&*sql).expect("fill");
+    a.same(&sql).expect("fill");
     assert_eq!(a.rows_filled(), 17 + 14);
 }
 
 fn a_fill_in_flight_is_fenced(store: &Store) {
     let source = clickhouse().scratch();
     let table = format!("{source}.events");
-    clickhouse().run(format!("CREATE TABLE {table} ENGINE = Log AS SELECT timestamp, person_id, revenue FROM shop.events"));
+    clickhouse().run(format!(
+        "CREATE TABLE {table} ENGINE = Log AS SELECT timestamp, person_id, revenue FROM shop.events"
+    ));
     let proxy = store.setup("").rules(rule(&table, "timestamp", "max_staleness = 'ttl'")).start();
     let of_source = |sql: String| sql.replace("shop.events", &table);
     let brake = Brake::on_shape_of(&proxy, of_source(total("01-01", "01-02")));
     let sql = of_source(total("02-01", "02-08"));
     scope(|clients| {
-        clients.spawn(|| proxy.query(&*sql).expect("fill"));
+        clients.spawn(|| proxy.query(&sql).expect("fill"));
         wait_for_fill(&proxy);
         brake.release();
         proxy.cli(&["invalidate", "--rule", "events", "--from", "2026-02-03", "--to", "2026-02-04"]).ok();
     });
-    proxy.same(&*sql).expect("hit");
+    proxy.same(&sql).expect("hit");
     assert_eq!(proxy.rows_filled(), 1 + 7 + 1);
 }
 

@@ -47,7 +47,10 @@ impl Store {
             Self::Sqlite(folder) => format!("sqlite://{}/jobs #1.db", folder.path().display()),
             Self::Postgres(postgres) => postgres.url(),
         };
-        Setup::new().account("proxy").rules(rule("events", "timestamp", rule_keys)).config(format!("jobs.store = '{url}'"))
+        Setup::new()
+            .account("proxy")
+            .rules(rule("events", "timestamp", rule_keys))
+            .config(format!("jobs.store = '{url}'"))
     }
 }
 

@@ -1,6 +1,6 @@
 //! Three proxies and 32 clients, while proxies, Redis, Postgres and fills are killed at random.
 //!
-//! `tests/run soak --ignored --nocapture`. `SOAK_SECONDS` and `SOAK_SEED` vary it.
+//! `tests/run --release --test integration -- soak --ignored --nocapture`. `SOAK_SECONDS` and `SOAK_SEED` vary it.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -38,7 +38,8 @@ fn soak() {
     let variable = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let (length, seed) = (Duration::from_secs(variable("SOAK_SECONDS", 300)), variable("SOAK_SEED", 1));
     let (postgres, redis) = (Postgres::start(), Redis::start());
-    let jobs = format!("jobs = {{ store = '{}', redis = '{}', stale_after = '3s' }}", postgres.url(), redis.url());
+    let jobs =
+        format!("jobs = {{ store = '{}', redis = '{}', stale_after = '3s' }}", postgres.url(), redis.url());
     let setup = Setup::new().account("proxy").config(jobs).config("storage.cleanup_interval = '10s'");
     let mut fleet = Fleet { proxies: [(); 3].map(|()| setup.start()), postgres, redis };
     let ports = fleet.proxies.each_ref().map(|proxy| proxy.port);
@@ -66,8 +67,11 @@ fn soak() {
         }
     });
 
-    let jobs = fleet.postgres.run("SELECT status, count(*) FROM preagg_jobs WHERE made_from = '' GROUP BY 1 ORDER BY 1");
-    let thirds: Vec<_> = memory.chunks(memory.len().div_ceil(3)).map(|third| *third.iter().max().unwrap()).collect();
+    let jobs = fleet
+        .postgres
+        .run("SELECT status, count(*) FROM preagg_jobs WHERE made_from = '' GROUP BY 1 ORDER BY 1");
+    let thirds: Vec<_> =
+        memory.chunks(memory.len().div_ceil(3)).map(|third| *third.iter().max().unwrap()).collect();
     println!("answers: {:#?}\nfaults: {:#?}", answers.0.lock().unwrap(), faults.0.lock().unwrap());
     println!("fills:\n{jobs}\npeak MB of the proxy that was never killed, in each third: {thirds:?}");
 
@@ -79,15 +83,23 @@ fn soak() {
          AND a.note NOT IN ('its heartbeat stopped', 'given up after a failure')",
     );
     assert_eq!(filled_twice, "0");
-    let inserts = format!("type = 'QueryStart' AND query_kind = 'Insert' AND has(databases, '{}')", fleet.proxies[0].database());
+    let inserts = format!(
+        "type = 'QueryStart' AND query_kind = 'Insert' AND has(databases, '{}')",
+        fleet.proxies[0].database()
+    );
     assert_eq!(clickhouse().logged("count() - uniqExact(query_id)", &inserts), 0, "a job had two INSERTs");
     assert!(thirds[2] <= thirds[1] + thirds[1] / 5, "memory grows");
 }
 
 fn query(random: &mut Rng, elapsed: Duration) -> String {
-    let mut at = |month| format!("{month}-{:02} {:02}:{:02}:00", random.u8(1..29), random.u8(..24), random.u8(..60));
+    let mut at =
+        |month| format!("{month}-{:02} {:02}:{:02}:00", random.u8(1..29), random.u8(..24), random.u8(..60));
     let sql = format!("{} AND {} >= 0", total(&at("01"), &at("02")), elapsed.as_secs() / NEW_SHAPES_EVERY);
-    if random.bool() { sql } else { sql.replace("SELECT", "SELECT toDate(timestamp) AS day,") + " GROUP BY day" }
+    if random.bool() {
+        sql
+    } else {
+        sql.replace("SELECT", "SELECT toDate(timestamp) AS day,") + " GROUP BY day"
+    }
 }
 
 /// Panics on a wrong answer, and on a failure that the death of the proxy does not explain.
@@ -135,7 +147,11 @@ impl Fleet {
             }
             _ => {
                 let killed = fill.map(|id| clickhouse().run(format!("KILL QUERY WHERE query_id = '{id}'")));
-                if killed.is_some_and(|killed| !killed.is_empty()) { "fill" } else { "none: the fill had ended" }
+                if killed.is_some_and(|killed| !killed.is_empty()) {
+                    "fill"
+                } else {
+                    "none: the fill had ended"
+                }
             }
         }
     }

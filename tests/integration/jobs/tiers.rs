@@ -25,9 +25,9 @@ fn tiers_serve_until_one_of_their_windows_changes() {
     let proxy = Proxy::with_rules(rule(&table, "timestamp", "max_staleness = '0s'"));
     // Runs of 16 and of 4 days start on 27 January and on 12 February.
     let sql = total("01-26", "02-17").replace("shop.events", &table);
-    proxy.same(&*sql).expect("fill");
+    proxy.same(&sql).expect("fill");
     let fills = proxy.fills();
-    proxy.same(&*sql).expect("hit");
+    proxy.same(&sql).expect("hit");
     let [short, long] = wait_for_some("two tiers", || <[Value; 2]>::try_from(tiers(&proxy, "ready")).ok());
     wait_for("tiers to serve", || reads(&proxy, &sql, &short) && reads(&proxy, &sql, &long));
     assert_eq!((proxy.fills(), &long["rows"]), (fills, &1.into()));
