@@ -17,6 +17,7 @@ mod metrics;
 mod proxy;
 mod reason;
 mod request;
+mod rewrite;
 mod server;
 mod sql;
 mod stored;

@@ -63,13 +63,43 @@ reasons! {
 
     // The SQL.
     Syntax "syntax" "The proxy cannot parse the SQL.",
+    NotAggregate "not-aggregate" "No SELECT aggregates a table that has a rule, directly or through a subquery that only projects and filters.",
+    Join "join" "The aggregation reads a join.",
+    NoMatch "no-match" "The table has rules, but the query fits the `match` of none.",
+    NoTimeBound "no-time-bound" "The filter has no lower bound on the time column among its top-level AND terms.",
+    ShortRange "short-range" "The range holds no whole window that has settled.",
+    Final "final" "The table is read with FINAL.",
+    Sample "sample" "The table is read with SAMPLE.",
+    NonDeterministic "non-deterministic" "A key, filter or argument depends on the clock, chance, the caller or a dictionary.",
+    OtherTable "other-table" "A key, filter or argument holds a subquery or reads another table.",
+    UnknownFunction "unknown-function" "The query calls a function that is user-defined, or that the server does not list.",
+    UnknownColumn "unknown-column" "A name is neither an alias nor a column of the table. Virtual columns such as `_part` are not stored.",
+    AmbiguousName "ambiguous-name" "A name could mean two things, and versions of ClickHouse differ on which.",
+    Aggregate "aggregate" "An aggregate function is not known to merge to the same result.",
+    RowOrder "row-order" "The answer would show the order in which rows or groups are read.",
+    Unsupported "unsupported" "The SELECT uses a form that the proxy does not rewrite.",
+    ParserCheck "parser-check" "ClickHouse reads the SQL differently from the proxy.",
+    TypeCheck "type-check" "The rewritten query would have other column names or types.",
+    NotStorable "not-storable" "A key or an aggregate has a type that no table can hold.",
+
+    // The caller.
+    Refused "refused" "ClickHouse refuses this query from this caller.",
+    Setting "setting" "A setting is in effect that is unknown or changes what the query means. Config can declare more under `[settings]`.",
+    ReadLimit "read-limit" "The caller has a limit on what a query may read, which stored results would get round.",
+    TimeZone "time-zone" "`session_timezone` differs from the server's zone, and the query computes with a time that names no zone.",
+    RowPolicy "row-policy" "A row policy applies to the caller or to the proxy's account.",
+    NoGrant "no-grant" "The caller may not read the stored results.",
+    CatalogFailed "catalog-failed" "The proxy could not read the server's functions, settings or row policies. Run `preagg check`.",
 
     // The source.
     TableUnknown "table-unknown" "The proxy's account cannot see the rule's table or its time column. Run `preagg check`.",
     Unwatchable "unwatchable" "Changes to this table cannot be seen. Set `max_staleness = \"ttl\"` in its rule to rely on the TTL alone.",
     WatchFailed "watch-failed" "The look at the source table failed.",
+    View "view" "The table is a view, whose rows may depend on who reads it and when. Put the rule on the table beneath it.",
 
     // Jobs.
+    MinHits "min-hits" "The shape has not been seen `min_hits` times yet.",
+    Slower "slower" "Reading this shape's stored results is no faster than reading the table.",
     Filling "filling" "The missing windows are being filled in the background.",
     FillFailed "fill-failed" "A fill failed.",
     WaitTimeout "wait-timeout" "The fill took longer than `wait_timeout` or the query's `max_execution_time`.",

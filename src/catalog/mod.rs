@@ -1,5 +1,11 @@
 //! What planning knows about the server, as plain data. `warehouse` loads it.
 
+mod functions;
+mod server;
 mod table;
+mod time_type;
 
 pub use table::{Column, ColumnKind, Table};
+pub use functions::{AggregateName, Function, FunctionKind, Functions, is_known_volatile};
+pub use server::{Caller, RowPolicy, Server, SettingInfo};
+pub use time_type::TimeType;

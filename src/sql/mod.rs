@@ -7,12 +7,16 @@ pub mod operator;
 mod parser;
 mod print;
 pub mod quote;
+mod resolve;
+mod scope;
 mod table_name;
 pub mod unquote;
 mod walk;
 
 pub use expr::{Call, Expr, Over, Star};
-pub use parser::{bind_identifiers, parse, parse_expr};
+pub use parser::{bind_identifiers, parse, parse_expr, parse_string_map};
+pub use resolve::{Budget, Names, RESERVED_PREFIX, SOURCE, column, column_of, is_lambda_parameter};
+pub use scope::{Origin, Scope, Scoped, scoped_selects};
 pub use print::list;
 pub use table_name::TableName;
 

@@ -48,16 +48,21 @@ pub fn rows_of(slices: &[Slice]) -> String {
 
 /// A condition that is true if every row of these jobs is in `table`, and otherwise fails the query before it
 /// sends a byte. A lagging replica, a TRUNCATE or an early TTL would else read as zeros.
-pub fn rows_are_present(table: &TableName, slices: &[Slice]) -> String {
+///
+/// It fails likewise unless each of the `assumptions`, which are constant SQL, is true.
+pub fn rows_are_present(table: &TableName, slices: &[Slice], assumptions: &[String]) -> String {
     let jobs: BTreeMap<_, _> = slices.iter().map(|slice| (slice.job_id.as_str(), slice.job_rows)).collect();
     let rows: u64 = jobs.values().sum();
     let ids = job_is_one_of(jobs.iter().filter(|(_, rows)| **rows > 0).map(|(id, _)| *id));
     // Some settings make the count of nothing NULL.
-    format!(
-        "throwIf(ifNull((SELECT count() FROM {} AS {STORED} WHERE {ids}), 0) != {rows}, \
-         'preagg: stored rows are missing') = 0",
-        table.sql()
-    )
+    let count = format!("ifNull((SELECT count() FROM {} AS {STORED} WHERE {ids}), 0)", table.sql());
+    let mut checks = format!("throwIf({count} != {rows}, 'preagg: stored rows are missing')");
+    if !assumptions.is_empty() {
+        let all = assumptions.join(") AND (");
+        checks += &format!(" + throwIf(NOT ifNull(({all}), 0), 'preagg: the plan does not fit this query')");
+    }
+    // As a subquery it runs even if no row is read.
+    format!("(SELECT {checks}) = 0")
 }
 
 fn job_is_one_of<'a>(ids: impl Iterator<Item = &'a str>) -> String {

@@ -27,6 +27,19 @@ pub fn parse_expr(sql: &str) -> Result<Expr> {
     Parser::whole(sql, Parser::aliased_expr)
 }
 
+/// Parses the value of a setting such as `{'a': 'b'}`.
+pub fn parse_string_map(sql: &str) -> Result<Vec<(String, String)>> {
+    let text = |parser: &mut Parser| parser.expr()?.as_string().map_or_else(|| parser.expected("a string"), Ok);
+    Parser::whole(sql, |parser| {
+        if parser.eat("{ }") {
+            return Ok(Vec::new());
+        }
+        parser.expect("{")?;
+        let entries = parser.list(|parser| Ok((text(parser)?, parser.expect(":").and_then(|()| text(parser))?)))?;
+        parser.expect("}").map(|()| entries)
+    })
+}
+
 /// `sql` with each `{name:Identifier}` replaced by the identifier that it stands for.
 pub fn bind_identifiers<'a>(sql: &'a str, params: &BTreeMap<String, String>) -> Result<Cow<'a, str>> {
     if params.is_empty() || !sql.contains("Identifier") {

@@ -1,0 +1,123 @@
+//! Which aggregate functions can be computed in parts, and how.
+
+use crate::catalog::{AggregateName, Functions};
+use crate::reason::{Decline, Reason};
+use crate::rewrite::Settings;
+use crate::sql::{Call, Expr};
+
+/// Merging their states gives what one pass would, as far as ClickHouse repeats itself at all.
+const MERGEABLE: &str = "count sum sumWithOverflow sumKahan sumCount avg avgWeighted min max argMin argMax argAndMin
+    argAndMax any anyLast uniq uniqExact uniqCombined uniqCombined64 uniqHLL12 uniqUpTo topK topKWeighted
+    sumMappedArrays minMappedArrays maxMappedArrays sumMapWithOverflow sumMapFiltered sumMapFilteredWithOverflow
+    groupBitAnd groupBitOr groupBitXor bool_and bool_or groupBitmap groupBitmapAnd groupBitmapOr groupBitmapXor
+    groupArraySorted varPop varSamp varPopStable varSampStable stddevPop stddevSamp stddevPopStable stddevSampStable
+    covarPop covarSamp covarPopStable covarSampStable corr corrStable skewPop skewSamp kurtPop kurtSamp entropy
+    simpleLinearRegression studentTTest welchTTest meanZTest mannWhitneyUTest rankCorr contingency cramersV
+    cramersVBiasCorrected theilsU intervalLengthSum maxIntersections retention windowFunnel sequenceMatch sequenceCount";
+
+/// What may follow `quantile` or `quantiles`.
+const QUANTILES: &[&str] = &[
+    "", "Exact", "ExactLow", "ExactHigh", "ExactExclusive", "ExactInclusive", "ExactWeighted",
+    "ExactWeightedInterpolated", "InterpolatedWeighted", "Timing", "TimingWeighted", "TDigest", "TDigestWeighted",
+    "Deterministic", "BFloat16", "BFloat16Weighted", "DD",
+];
+
+/// Functions whose result does not depend on the order of the array that they are given first.
+const BLIND_TO_ORDER: &[&str] =
+    &["arraySort", "arrayReverseSort", "length", "empty", "notEmpty", "has", "hasAny", "hasAll", "arrayUniq"];
+
+/// Whether `name(args)` hides the order of the array `args[0]`.
+pub fn hides_order(name: &str, args: &[Expr]) -> bool {
+    // A sort by a lambda leaves ties as they came.
+    BLIND_TO_ORDER.contains(&name) && !matches!(args.first(), Some(Expr::Lambda(..)) | None)
+}
+
+/// A resolved call of an aggregate function.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Aggregate {
+    call: Call,
+    /// The name without combinators, and as the query called it.
+    names: [String; 2],
+    /// The source already holds states, and this call merges them.
+    merges_states: bool,
+}
+
+impl Aggregate {
+    /// `None` if `call` is no aggregate. `is_order_hidden`: nothing can see the order of an array that it returns.
+    pub fn of(call: &Call, is_order_hidden: bool, functions: &Functions, settings: &Settings) -> Result<Option<Self>, Decline> {
+        let Some(mut name) = functions.aggregate(&call.name).filter(|_| call.over.is_none()) else { return Ok(None) };
+        let refuse = || Reason::Aggregate.because(&call.name);
+        if let ("count", ["Distinct", rest @ ..]) = (name.base, &name.combinators[..]) {
+            let implementation = settings.shape.get("count_distinct_implementation").map_or("uniqExact", String::as_str);
+            // Whether the setting reaches `countDistinctIf` depends on the version.
+            if !rest.is_empty() && implementation != "uniqExact" {
+                return Err(refuse());
+            }
+            if rest.is_empty() {
+                name = functions.aggregate(implementation).ok_or_else(refuse)?;
+            }
+        }
+        if matches!(name.base, "groupArray" | "groupUniqArray") {
+            // With a size cap the order decides which elements are kept.
+            let is_flat = name.combinators.iter().all(|it| matches!(*it, "If" | "Distinct" | "Array" | "Merge"));
+            if !is_order_hidden || !is_flat || call.params.is_some() {
+                return Err(Reason::RowOrder.because(&call.name));
+            }
+        } else if !is_mergeable(&name) {
+            return Err(refuse());
+        }
+        if call.nulls.is_some() || name.combinators.iter().any(|it| it.ends_with("State")) {
+            return Err(refuse());
+        }
+        Ok(Some(Self {
+            call: Call { name: name.full(), ..call.clone() },
+            names: [name.base.to_owned(), call.name.clone()],
+            merges_states: name.combinators.last() == Some(&"Merge"),
+        }))
+    }
+
+    /// Whether a rule's `match.aggregates` entry means this aggregate, with or without its combinators.
+    pub fn is_called(&self, name: &str, functions: &Functions) -> bool {
+        let name = functions.aggregate(name).map_or_else(|| name.to_owned(), |name| name.full());
+        self.names.iter().chain([&self.call.name]).any(|own| own.eq_ignore_ascii_case(&name))
+    }
+
+    /// ClickHouse turns `min(x + 1)` into `min(x) + 1`, which over no rows is 1 and not 0.
+    pub fn differs_over_no_rows(&self) -> bool {
+        let is_shifted = |arg: &Expr| arg.calls().any(|call| matches!(call.name.as_str(), "plus" | "minus"));
+        let is_arithmetic = |arg: &Expr| matches!(arg.as_call(), Some(("plus" | "minus" | "multiply" | "divide", args)) if args.iter().any(super::purity::is_constant));
+        matches!(self.call.name.as_str(), "min" | "max") && self.call.args.iter().any(|arg| is_arithmetic(arg) && is_shifted(arg))
+    }
+
+    /// The finished value over source rows.
+    pub fn value(&self) -> Expr {
+        self.call.clone().into()
+    }
+
+    /// The state over source rows.
+    pub fn state(&self) -> Expr {
+        Call { name: format!("{}State", self.call.name), ..self.call.clone() }.into()
+    }
+
+    /// The finished value over a column of states.
+    pub fn merged(&self, states: Expr) -> Expr {
+        self.over_states(states, "")
+    }
+
+    /// One state for a column of states.
+    pub fn merged_state(&self, states: Expr) -> Expr {
+        self.over_states(states, "State")
+    }
+
+    fn over_states(&self, states: Expr, suffix: &str) -> Expr {
+        let name = format!("{}{}{suffix}", self.call.name, if self.merges_states { "" } else { "Merge" });
+        Call { name, args: vec![states], ..self.call.clone() }.into()
+    }
+}
+
+fn is_mergeable(name: &AggregateName) -> bool {
+    match name.base.strip_prefix("quantiles").or(name.base.strip_prefix("quantile")) {
+        Some(method) => QUANTILES.contains(&method),
+        None => MERGEABLE.split_ascii_whitespace().any(|known| known == name.base),
+    }
+}

@@ -1,0 +1,190 @@
+//! One SELECT that can be answered from stored windows.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::aggregate::Aggregate;
+use super::grouping::Grouping;
+use super::purity::{self, Columns};
+use super::shape::canonical;
+use super::source::Chain;
+use super::time::{Bounds, Bucket, TimeColumn};
+use super::{order, verify};
+use crate::catalog::Table;
+use crate::config::PreaggregateRule;
+use crate::reason::{Decline, Reason};
+use crate::rewrite::{Context, Settings};
+use crate::sql::ast::{Join, Select, With};
+use crate::sql::{self, Budget, Expr, Names};
+
+/// The starts of the names of functions that may heed the settings of input and output formats.
+const USES_TEXT: &[&str] =
+    &["toString", "toJSON", "format", "concat", "CAST", "accurateCast", "arrayStringConcat", "JSONExtract", "toBool", "toFixed"];
+
+/// Where a SELECT stands in its statement.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub is_whole_statement: bool,
+    /// A SELECT that reads it would show the order of its rows.
+    pub order_shows: bool,
+}
+
+pub struct Candidate {
+    pub rule: Arc<PreaggregateRule>,
+    pub table: Arc<Table>,
+    pub bounds: Bounds,
+    /// The SELECT as it was written, made to stand without the statement around it.
+    pub standalone: Select,
+    pub is_whole_statement: bool,
+    /// A session's database or temporary table could make its name mean another table.
+    pub is_unqualified: bool,
+    pub(super) select_id: usize,
+    pub(super) leads_union: bool,
+    pub(super) time: TimeColumn,
+    /// A key whose groups may each lie within one window.
+    pub(super) bucket: Option<Bucket>,
+    pub(super) array_joins: Vec<Join>,
+    /// Without the time bounds, in canonical order.
+    pub(super) filter: Vec<Expr>,
+    pub(super) keys: Vec<Expr>,
+    pub(super) aggregates: Vec<Aggregate>,
+    pub(super) outer: Select,
+    pub(super) columns: Columns,
+    /// The settings and parameters that decide the stored rows.
+    pub(super) settings: BTreeMap<String, String>,
+    pub(super) params: BTreeMap<String, String>,
+    /// The blocks of its result could be told apart.
+    pub(super) blocks_show: bool,
+}
+
+impl Candidate {
+    pub(super) fn new(
+        chain: &Chain,
+        place: Place,
+        rule: &Arc<PreaggregateRule>,
+        table: Arc<Table>,
+        context: &Context,
+        settings: &Settings,
+        budget: &Budget,
+    ) -> Result<Self, Decline> {
+        let (select, functions) = (chain.top().select, &context.server.functions);
+        if !rule.matches.users.is_empty() && !rule.matches.users.contains(&context.caller.user) {
+            return Err(Reason::NoMatch.into());
+        }
+        if table.engine.ends_with("View") && table.engine != "MaterializedView" {
+            return Err(Reason::View.into());
+        }
+        let names = chain.names(&table, context, settings, budget)?;
+        let Grouping { keys, aggregates, mut outer } = Grouping::of(select, &names, context, settings)?;
+        let (array_joins, terms) = (names.array_joins, names.filter);
+        check_match(rule, &aggregates, &terms, &Names::of_table(&table, functions, budget), context)?;
+
+        let time = TimeColumn::of(rule, &table, context, settings, budget)?;
+        let (bounds, mut filter) = Bounds::take_from(terms, &time, context)?;
+        filter.sort_by_cached_key(|term| canonical(term, context.params));
+        filter.dedup();
+
+        let values: Vec<_> = aggregates.iter().map(Aggregate::value).collect();
+        let arrays = array_joins.iter().flat_map(|join| if let Join::Array { arrays, .. } = join { &arrays[..] } else { &[] });
+        let stored: Vec<&Expr> = arrays.chain(&filter).chain(&keys).chain(values.iter().flat_map(Expr::children)).collect();
+        let mut columns = Columns::default();
+        columns.add(&time.expr(), &table, functions, budget)?;
+        for expr in &stored {
+            purity::check(expr, functions, false)?;
+            columns.add(expr, &table, functions, budget)?;
+        }
+        let params = params_in(&stored, context)?;
+
+        let mut shape_settings = settings.shape.clone();
+        let uses_text = |expr: &Expr| expr.calls().any(|call| USES_TEXT.iter().any(|start| call.name.starts_with(start)));
+        if stored.iter().copied().chain(columns.0.values().flatten()).any(uses_text) {
+            shape_settings.extend(settings.text.clone());
+        }
+
+        let has_groups = !keys.is_empty();
+        if has_groups && (order::sees_order(&outer, functions) || (place.order_shows && outer.order_by.is_empty())) {
+            return Err(Reason::RowOrder.because("the groups are read in no fixed order"));
+        }
+        // INTERPOLATE names the result's columns, which stay as they were.
+        outer.interpolate.clone_from(&select.interpolate);
+        outer.settings.clone_from(&select.settings);
+        let has_subqueries = outer.exprs().into_iter().any(|expr| !expr.subqueries().is_empty());
+        if has_subqueries || chain.top().leads_union {
+            outer.with.clone_from(&select.with);
+            outer.recursive = select.recursive;
+        }
+
+        Ok(Self {
+            rule: rule.clone(),
+            standalone: verify::standalone(chain.top()),
+            is_whole_statement: place.is_whole_statement,
+            is_unqualified: chain.is_unqualified(),
+            select_id: select.id,
+            leads_union: chain.top().leads_union,
+            bucket: if select.has_subtotals() { None } else { Bucket::among(&keys, &time, context) },
+            blocks_show: !place.is_whole_statement || select.has_limit() || settings.cuts_result,
+            settings: shape_settings,
+            table,
+            bounds,
+            time,
+            array_joins,
+            filter,
+            keys,
+            aggregates,
+            outer,
+            columns,
+            params,
+        })
+    }
+
+    /// Refuses result columns whose names a WITH that we must keep also defines.
+    pub(super) fn check_names(&self, names: &[String]) -> Result<(), Decline> {
+        let aliases = self.outer.with.iter().filter(|with| matches!(with, With::Expr(_))).filter_map(With::name);
+        match aliases.into_iter().find(|alias| names.iter().any(|name| name == alias)) {
+            Some(alias) => Err(Reason::AmbiguousName.because(alias)),
+            None => Ok(()),
+        }
+    }
+}
+
+fn check_match(
+    rule: &PreaggregateRule,
+    aggregates: &[Aggregate],
+    terms: &[Expr],
+    names: &Names,
+    context: &Context,
+) -> Result<(), Decline> {
+    let allowed = &rule.matches.aggregates;
+    let is_allowed = |it: &Aggregate| allowed.iter().any(|name| it.is_called(name, &context.server.functions));
+    let mut fits = allowed.is_empty() || aggregates.iter().all(is_allowed);
+    for filter in &rule.matches.filters {
+        let wanted = names.resolve(&sql::parse_expr(filter)?)?;
+        fits &= wanted.terms("and").into_iter().all(|wanted| terms.iter().any(|term| is_same_condition(term, wanted, context)));
+    }
+    if fits { Ok(()) } else { Err(Reason::NoMatch.into()) }
+}
+
+/// Equal but for the side that an operand of `=` stands on, and for a constant that came as a parameter.
+fn is_same_condition(term: &Expr, wanted: &Expr, context: &Context) -> bool {
+    let mut term = term.clone();
+    term.replace(&mut |part| {
+        let Expr::Param { name, data_type } = part else { return None };
+        let value = sql::unquote::parameter(context.params.get(name)?)?;
+        Some(if data_type.contains("Int") { Expr::Number(value) } else { Expr::string(&value) })
+    });
+    match (term.as_call(), wanted.as_call()) {
+        (Some(("equals", [a, b])), Some(("equals", [c, d]))) if (a, b) == (d, c) => true,
+        _ => term == *wanted,
+    }
+}
+
+fn params_in(exprs: &[&Expr], context: &Context) -> Result<BTreeMap<String, String>, Decline> {
+    let names = exprs.iter().flat_map(|expr| expr.descendants());
+    let names = names.filter_map(|part| if let Expr::Param { name, .. } = part { Some(name) } else { None });
+    names
+        .map(|name| match context.params.get(name) {
+            Some(value) => Ok((name.clone(), value.clone())),
+            None => Err(Reason::Unsupported.because(format_args!("the request has no value for the parameter {name}"))),
+        })
+        .collect()
+}

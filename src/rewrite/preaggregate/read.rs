@@ -1,0 +1,190 @@
+//! The SELECT that answers a candidate from stored slices and raw rows.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::{Candidate, Form, Layout, grouping};
+use crate::catalog::Caller;
+use crate::reason::{Decline, Reason};
+use crate::rewrite::Settings;
+use crate::sql::ast::{GroupBy, Relation, Select, Statement, Window};
+use crate::sql::{Call, Expr, Over, list, quote, unquote};
+use crate::stored::{STORED, Shape, Slice, rows_are_present, rows_of};
+use crate::time::{Range, Tiling};
+
+/// How one candidate is read.
+pub struct Read<'a> {
+    pub candidate: &'a Candidate,
+    pub layout: Layout,
+    pub shape: &'a Shape,
+    /// What ClickHouse calls the candidate's columns.
+    pub names: &'a [String],
+    /// `None` leaves out the checks, for a DESCRIBE, which would run them.
+    pub tiling: Option<&'a Tiling<Slice>>,
+    /// More SQL that must be true for the read to be right.
+    pub assumptions: &'a [String],
+}
+
+/// The statement with each read in the place of its candidate.
+pub fn rewrite(statement: &Statement, reads: &[Read]) -> Result<Statement, Decline> {
+    let selects = reads.iter().map(|read| Ok((read.candidate.select_id, read.select()?)));
+    let selects: HashMap<_, _> = selects.collect::<Result<_, Decline>>()?;
+    let mut statement = statement.clone();
+    statement.query.edit_selects(&mut |select| {
+        if let Some(new) = selects.get(&select.id) {
+            select.clone_from(new);
+        }
+    });
+    Ok(statement)
+}
+
+impl Read<'_> {
+    pub fn select(&self) -> Result<Select, Decline> {
+        let candidate = self.candidate;
+        let mut select = candidate.outer.clone();
+        if self.names.len() != select.columns.len() {
+            return Err(Reason::TypeCheck.because("the number of columns differs"));
+        }
+        candidate.check_names(self.names)?;
+        self.check_zones()?;
+
+        // Grouping finished values again changes no row. It gives the one block that the original had.
+        let regroups = self.layout.form == Form::States || candidate.blocks_show;
+        let finished: HashMap<_, _> = (candidate.aggregates.iter().enumerate())
+            .map(|(index, aggregate)| {
+                let name = grouping::aggregate(index);
+                let value = match self.layout.form {
+                    Form::States => aggregate.merged(Expr::name(&name)),
+                    Form::Values if regroups => Expr::call("any", [Expr::name(&name)]),
+                    Form::Values => Expr::name(&name),
+                };
+                (name, value)
+            })
+            .collect();
+        for expr in select.exprs_mut() {
+            expr.replace(&mut |part| if let Expr::Name(parts) = part { finished.get(&parts[0]).cloned() } else { None });
+        }
+        if !regroups {
+            select.group_by = GroupBy::None;
+            select.filter = select.having.take();
+        }
+        self.guard_unsorted_limit(&mut select)?;
+        select.columns = select.columns.into_iter().zip(self.names).map(|(column, name)| column.aliased(name)).collect();
+        select.from = Some(Relation::Built(self.parts()).into());
+        Ok(select)
+    }
+
+    /// The stored rows and the raw ones.
+    ///
+    /// The raw branch is there even when it can hold no row, and names every column that the original did:
+    /// that is what makes ClickHouse check the caller's grants on each read.
+    fn parts(&self) -> String {
+        let candidate = self.candidate;
+        let aliases = (0..candidate.keys.len()).map(grouping::key).chain((0..candidate.aggregates.len()).map(grouping::aggregate));
+        let columns: Vec<_> = (self.shape.columns.iter().zip(aliases))
+            .map(|(column, alias)| Expr::Name(vec![STORED.into(), column.name.clone()]).aliased(alias))
+            .collect();
+        let stored = format!("SELECT {} FROM {} AS {STORED}", list(&columns), self.shape.table.sql());
+        let Some(tiling) = self.tiling else {
+            return format!("{stored} UNION ALL {}", candidate.raw(self.layout.form, candidate.bounds.terms().cloned()));
+        };
+
+        let spans = tiling.stored();
+        let unstored = spans.iter().map(|span| candidate.time.outside(*span));
+        let raw = candidate.raw(self.layout.form, candidate.bounds.terms().cloned().chain(unstored));
+        let mut assumptions = vec![candidate.bounds.hold_over(&spans, &candidate.time).to_string()];
+        assumptions.extend_from_slice(self.assumptions);
+        let checks = rows_are_present(&self.shape.table, tiling.pieces(), &assumptions);
+        format!("{stored} WHERE {} AND {checks} UNION ALL {raw}", rows_of(tiling.pieces()))
+    }
+
+    /// With LIMIT and no ORDER BY, the order of groups decides which are kept. Ours is not ClickHouse's, so the
+    /// read fails, and the original is sent, if the limit would drop any.
+    fn guard_unsorted_limit(&self, select: &mut Select) -> Result<(), Decline> {
+        if self.candidate.keys.is_empty() || !select.order_by.is_empty() || !select.has_limit() {
+            return Ok(());
+        }
+        let keeps_first = select.limit_by.is_none() && select.limit.offset.as_ref().is_none_or(|it| it.as_integer() == Some(0));
+        let count = select.limit.count.clone().filter(|_| keeps_first && !select.totals && select.qualify.is_none());
+        let count = count.ok_or_else(|| Reason::RowOrder.because("LIMIT without ORDER BY"))?;
+        let groups = Call { name: "count".into(), over: Some(Over::Window(Window::default())), ..Call::default() };
+        let drops_groups = Expr::operator("greater", [groups.into(), count]);
+        let check = Expr::call("throwIf", [drops_groups, Expr::string("preagg: LIMIT without ORDER BY drops groups")]);
+        select.qualify = Some(Expr::operator("not", [check]));
+        Ok(())
+    }
+
+    /// Under a `session_timezone`, a `DateTime` that names no zone has the server's if it comes from a table and
+    /// the session's if a function made it. Storing it loses which, so nothing may compute with it afterwards.
+    fn check_zones(&self) -> Result<(), Decline> {
+        let candidate = self.candidate;
+        let names_no_zone = |data_type: &str| {
+            data_type.split("DateTime").skip(1).any(|rest| !rest.split(')').next().unwrap_or_default().contains('\''))
+        };
+        if !candidate.time.has_two_zones() || !self.shape.columns.iter().any(|column| names_no_zone(&column.data_type)) {
+            return Ok(());
+        }
+        let aliases = (0..candidate.keys.len()).map(grouping::key).chain((0..candidate.aggregates.len()).map(grouping::aggregate));
+        let times: Vec<_> =
+            aliases.zip(&self.shape.columns).filter(|(_, column)| names_no_zone(&column.data_type)).map(|(alias, _)| Expr::name(alias)).collect();
+        let outer = &candidate.outer;
+        let computes = outer.exprs().into_iter().flat_map(|expr| expr.descendants().skip(1)).any(|part| times.contains(part));
+        if computes || !candidate.is_whole_statement || outer.order_by.iter().any(|order| order.fill.is_some()) {
+            return Err(Reason::TimeZone.into());
+        }
+        Ok(())
+    }
+
+    /// The stored part alone, finished: what a read costs beside [`Candidate::unaided`].
+    pub fn aided(&self, slices: &[Slice]) -> String {
+        let candidate = self.candidate;
+        let mut columns = self.shape.columns.iter().map(|column| Expr::Name(vec![STORED.into(), column.name.clone()]));
+        let keys: Vec<_> = columns.by_ref().take(candidate.keys.len()).collect();
+        let merges = self.layout.form == Form::States;
+        let values = candidate.aggregates.iter().zip(columns).map(|(it, column)| if merges { it.merged(column) } else { column });
+        let selected: Vec<_> = keys.iter().cloned().chain(values).collect();
+        let group_by = if merges && !keys.is_empty() { format!(" GROUP BY {}", list(&keys)) } else { String::new() };
+        format!("SELECT {} FROM {} AS {STORED} WHERE {}{group_by}", list(&selected), self.shape.table.sql(), rows_of(slices))
+    }
+}
+
+/// Conditions under which a session is still as `caller` describes it.
+///
+/// Another proxy may have relayed a SET or a CREATE TEMPORARY TABLE since we looked, and a parameter that the
+/// session has set beats the one in the request without showing anywhere else.
+pub fn session_is_unchanged(
+    candidate: &Candidate,
+    caller: &Caller,
+    settings: &Settings,
+    params: &BTreeMap<String, String>,
+) -> Vec<String> {
+    let mut conditions = vec![format!("currentDatabase() = {}", quote::string(&caller.database))];
+    if candidate.is_unqualified {
+        let name = quote::string(&candidate.table.name.table);
+        conditions.push(format!("(SELECT count() FROM system.tables WHERE database = '' AND name = {name}) = 0"));
+    }
+    let known = caller.settings.iter().map(|(name, value)| format!("{name}={value}"));
+    let known: Vec<_> = known.map(|setting| Expr::string(&setting)).chain([Expr::string("")]).collect();
+    // The request sets these anyway, or ClickHouse does for the length of a request or a subquery.
+    let passing = ["database", "default_format", "output_format", "max_result_rows", "extremes", "implicit_table_at_top_level", "use_structure_from_insertion_table_in_table_functions", "allow_experimental_parallel_reading_from_replicas", "enable_parallel_replicas"];
+    let passing: Vec<_> = settings.overridden.iter().map(String::as_str).chain(passing).map(Expr::string).collect();
+    let kept = caller.settings.keys().filter(|name| !passing.contains(&Expr::string(name)) && !name.starts_with("http_")).count();
+    conditions.push(format!(
+        "(SELECT count() = {kept} AND countIf(concat(name, '=', value) IN ({})) = {kept} FROM system.settings \
+         WHERE changed AND name NOT IN ({}) AND NOT startsWith(name, 'http_'))",
+        list(&known),
+        list(&passing),
+    ));
+    for (name, value) in params {
+        let param = Expr::Param { name: name.clone(), data_type: "String".into() };
+        conditions.push(unquote::parameter(value).map_or("0".into(), |value| format!("{param} = {}", quote::string(&value))));
+    }
+    conditions
+}
+
+impl Tiling<Slice> {
+    pub fn of_slices(within: &[Range], slices: Vec<Slice>) -> Result<Self, Decline> {
+        let is_inside = slices.iter().all(|slice| within.iter().any(|range| range.covers(slice.range)));
+        let tiling = Self::new(Range::STORABLE, slices).filter(|_| is_inside);
+        tiling.ok_or_else(|| Reason::Internal.because("the stored slices do not tile the range"))
+    }
+}

@@ -1,0 +1,216 @@
+//! What a candidate stores: its identity, its columns and the INSERTs that fill them.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+
+use super::Candidate;
+use crate::reason::{Decline, Reason};
+use crate::sql::ast::{GroupBy, Join, Relation, Select, Source};
+use crate::sql::{Expr, SOURCE, TableName, list, quote};
+use crate::stored::{EXPIRES_AT, JOB_ID, Pattern, Piece, Recipe, STORED, Shape, ShapeId, StoredColumn, WINDOW_START};
+use crate::time::{Grid, Range};
+
+/// A fill's names for its job's range.
+const START: &str = "_preagg_start";
+const END: &str = "_preagg_end";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    /// Partial states, merged by each read.
+    States,
+    /// Finished values. Each group lies within one window, so there is nothing to merge.
+    Values,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    pub form: Form,
+    pub grid: Grid,
+}
+
+/// A resolved expression as text that no upgrade of a parser or printer changes. Shape ids are made of it.
+pub fn canonical(expr: &Expr, params: &BTreeMap<String, String>) -> String {
+    let mut text = String::new();
+    write_canonical(&mut text, expr, params);
+    text
+}
+
+fn write_canonical(text: &mut String, expr: &Expr, params: &BTreeMap<String, String>) {
+    // Lengths keep one part from running into the next, whatever the parts hold.
+    let mut atom = |kind: &str, value: &str| drop(write!(text, "{kind}{}:{value}", value.len()));
+    match expr {
+        Expr::Number(value) | Expr::String(value) => atom("literal", value),
+        Expr::Bool(value) => atom("literal", if *value { "true" } else { "false" }),
+        Expr::Null => atom("literal", "null"),
+        Expr::Name(parts) => parts.iter().for_each(|part| atom("name", part)),
+        Expr::Param { name, data_type } => {
+            atom("type", data_type);
+            atom("value", params.get(name).map_or("", String::as_str));
+        }
+        Expr::Call(call) => {
+            atom("call", &call.name);
+            atom("params", &call.params.as_ref().map_or(0, Vec::len).to_string());
+        }
+        Expr::Tuple(_) => atom("tuple", ""),
+        Expr::Array(_) => atom("array", ""),
+        Expr::Lambda(params, _) => atom("lambda", &params.join(",")),
+        Expr::Alias(_, name) => atom("alias", name),
+        Expr::Cast(..) | Expr::Bracketed(_) | Expr::Subquery(_) | Expr::Star(_) => atom("sql", &expr.to_string()),
+    }
+    text.push('(');
+    expr.children().into_iter().for_each(|child| write_canonical(text, child, params));
+    text.push(')');
+}
+
+impl Candidate {
+    /// Hashes all that decides the stored rows, and nothing else.
+    pub fn shape_id(&self, layout: Layout) -> ShapeId {
+        let mut text = String::from("preaggregate 1\n");
+        let mut line = |label: &str, parts: &[&str]| {
+            parts.iter().for_each(|part| drop(write!(text, "{}:{part} ", part.len())));
+            drop(writeln!(text, "{label}"));
+        };
+        let of = |expr: &Expr| canonical(expr, &self.params);
+        line("table", &[&self.table.name.database, &self.table.name.table]);
+        line("time", &[&self.time.name, &self.time.server_zone]);
+        line("window", &[&layout.grid.width().to_string(), layout.grid.zone().name()]);
+        line("form", &[if layout.form == Form::Values { "values" } else { "states" }]);
+        for (name, expanded) in &self.columns.0 {
+            let data_type = self.table.column(name).map_or("", |column| &column.data_type);
+            line("column", &[name, data_type, &expanded.as_ref().map(of).unwrap_or_default()]);
+        }
+        for name in self.bounds.derived_columns() {
+            line("derived", &[name, &of(&self.time.derived_at(name, self.time.expr()))]);
+        }
+        for join in &self.array_joins {
+            if let Join::Array { left, arrays } = join {
+                line(if *left { "left array join" } else { "array join" }, &[&arrays.iter().map(of).collect::<String>()]);
+            }
+        }
+        self.filter.iter().for_each(|term| line("filter", &[&of(term)]));
+        self.keys.iter().for_each(|key| line("key", &[&of(key)]));
+        self.aggregates.iter().for_each(|it| line("aggregate", &[&of(&it.value())]));
+        self.settings.iter().for_each(|(name, value)| line("setting", &[name, value]));
+        ShapeId::of(&text)
+    }
+
+    /// The names of the stored keys and aggregates.
+    pub(super) fn stored_names(&self) -> Vec<String> {
+        let keys = (0..self.keys.len()).map(|index| format!("k{index}"));
+        keys.chain((0..self.aggregates.len()).map(|index| format!("a{index}"))).collect()
+    }
+
+    fn stored_exprs(&self, form: Form) -> Vec<Expr> {
+        let aggregates = self.aggregates.iter().map(|it| if form == Form::Values { it.value() } else { it.state() });
+        self.keys.iter().cloned().chain(aggregates).collect()
+    }
+
+    fn source(&self) -> Source {
+        let TableName { database, table } = self.table.name.clone();
+        Source { alias: Some(SOURCE.into()), ..Relation::Named { database: Some(database), name: table }.into() }
+    }
+
+    /// The stored columns, computed from the source rows that pass the filter and `also`.
+    pub fn raw(&self, form: Form, also: impl IntoIterator<Item = Expr>) -> Select {
+        Select {
+            columns: self.stored_exprs(form),
+            from: Some(self.source()),
+            joins: self.array_joins.clone(),
+            filter: Expr::all(self.filter.iter().cloned().chain(also)),
+            group_by: if self.keys.is_empty() { GroupBy::None } else { GroupBy::Keys(self.keys.clone()) },
+            ..Select::default()
+        }
+    }
+
+    /// The work that storing `range` saves, as a query of its own.
+    pub fn unaided(&self, range: Range) -> Select {
+        self.raw(Form::Values, [self.time.within(range)])
+    }
+
+    /// `types` are those that ClickHouse gives the columns of [`raw`](Self::raw). `account` undoes the settings
+    /// of the proxy's own profile.
+    pub fn shape(
+        &self,
+        layout: Layout,
+        database: &str,
+        types: Vec<String>,
+        account: &BTreeMap<String, String>,
+    ) -> Result<Shape, Decline> {
+        let names = self.stored_names();
+        if let Some(data_type) = types.iter().find(|it| it.contains("Nothing") || it.starts_with("Interval")) {
+            return Err(Reason::NotStorable.because(data_type));
+        }
+        if types.len() != names.len() {
+            return Err(Reason::TypeCheck.because("the stored columns could not be described"));
+        }
+        let id = self.shape_id(layout);
+        let table = id.table(database, &self.table.name);
+        let insert = format!("INSERT INTO {} ({JOB_ID}, {EXPIRES_AT}, {WINDOW_START}, {}) WITH ", table.sql(), list(&names));
+        let head = [
+            Piece::Sql(insert),
+            Piece::Start,
+            sql(format_args!(" AS {START}, ")),
+            Piece::End,
+            sql(format_args!(" AS {END} SELECT ")),
+            Piece::JobId,
+            sql(", "),
+            Piece::ExpiresAt,
+            sql(", "),
+        ];
+        let recipe = Recipe {
+            fill: Pattern([&head[..], &self.fill(layout.form)].concat()),
+            merge: (layout.form == Form::States).then(|| Pattern([&head[..], &self.merge(&table)].concat())),
+            settings: account.iter().chain(&self.settings).map(|(name, value)| (name.clone(), value.clone())).collect(),
+            params: self.params.clone(),
+        };
+        let columns = names.into_iter().zip(types).map(|(name, data_type)| StoredColumn { name, data_type }).collect();
+        Ok(Shape { id, table, columns, grid: layout.grid, recipe, summary: self.summary() })
+    }
+
+    fn fill(&self, form: Form) -> Vec<Piece> {
+        // Finished groups lie within one window each, so grouping by the window too would only cost time.
+        let time = if form == Form::Values { Expr::call("any", [self.time.expr()]) } else { self.time.expr() };
+        let window = Piece::WindowOf(self.time.seconds(time).to_string());
+        let joins: String = self.array_joins.iter().map(ToString::to_string).collect();
+        let mut pieces = vec![window.clone(), sql(format_args!(", {} FROM {}{joins} WHERE ", list(&self.stored_exprs(form)), self.source()))];
+
+        let (start, end) = (Expr::name(START), Expr::name(END));
+        // The source may be partitioned by a derived column. The query's own bound on it shows that it can be trusted.
+        let derived = self.bounds.derived_columns().map(|name| self.time.derived_between(name, start.clone(), end.clone()));
+        let range = [self.time.between(start.clone(), end.clone())].into_iter().chain(derived);
+        pieces.extend(Expr::all(self.filter.iter().cloned().chain(range)).map(sql));
+
+        pieces.push(sql(format_args!(" GROUP BY {}", list(&self.keys))));
+        if form == Form::States {
+            pieces.extend([sql(if self.keys.is_empty() { "" } else { ", " }), window]);
+        }
+        pieces
+    }
+
+    fn merge(&self, table: &TableName) -> Vec<Piece> {
+        let mut columns = self.stored_names().into_iter().map(|name| Expr::Name(vec![STORED.into(), name]));
+        let keys: Vec<_> = columns.by_ref().take(self.keys.len()).collect();
+        let states = self.aggregates.iter().zip(columns).map(|(it, states)| it.merged_state(states));
+        let selected: Vec<_> = keys.iter().cloned().chain(states).collect();
+        let group_by = if keys.is_empty() { String::new() } else { format!(" GROUP BY {}", list(&keys)) };
+        let from = format!(", {} FROM {} AS {STORED} WHERE ", list(&selected), table.sql());
+        vec![Piece::Start, Piece::Sql(from), Piece::Sources, Piece::Sql(group_by)]
+    }
+
+    fn summary(&self) -> String {
+        let mut select = self.raw(Form::Values, []);
+        select.from = Some(Source { alias: None, ..self.source() });
+        for expr in select.exprs_mut() {
+            expr.replace(&mut |part| match part {
+                Expr::Name(parts) if parts[0] == SOURCE => Some(Expr::Name(parts[1..].to_vec())),
+                Expr::Param { name, .. } => self.params.get(name).map(|value| Expr::String(quote::string(value).to_string())),
+                _ => None,
+            });
+        }
+        select.to_string()
+    }
+}
+
+fn sql(text: impl fmt::Display) -> Piece {
+    Piece::Sql(text.to_string())
+}

@@ -1,0 +1,220 @@
+//! The terms of a filter that bound time.
+//!
+//! A bound compares a constant with an expression that rises with the time column, so the instants that meet it
+//! form one range. We never need to know what the constant means: a span is inside that range if the bound is
+//! true at its first and last tick, and every read has ClickHouse check just that.
+
+use std::collections::BTreeSet;
+
+use super::estimate::{self, Estimator};
+use super::{TimeColumn, monotonic};
+use crate::reason::{Decline, Reason};
+use crate::rewrite::Context;
+use crate::rewrite::preaggregate::purity::{self, is_constant};
+use crate::rewrite::preaggregate::Candidate;
+use crate::sql::{Expr, column_of, list};
+use crate::time::{DAY, Range, coalesce};
+
+/// The most ranges that a filter may join by OR, as a comparison of periods does.
+const MAX_ALTERNATIVES: usize = 4;
+/// The most bounds on one range.
+const MAX_BOUNDS: usize = 16;
+/// In seconds: how far our clock may be from ClickHouse's by the time a query reaches it.
+const CLOCK_SLACK: i64 = 2;
+
+#[derive(Clone, Debug)]
+struct Bound {
+    /// Rises with the time column.
+    side: Expr,
+    comparison: &'static str,
+    constant: Expr,
+    /// The zone in which the column is read.
+    zone: String,
+}
+
+pub struct Bounds {
+    /// The filter's own terms.
+    terms: Vec<Expr>,
+    /// A row passes them if it meets every bound of one of these.
+    alternatives: Vec<Vec<Bound>>,
+    derived_columns: BTreeSet<String>,
+}
+
+impl Bounds {
+    /// Splits a filter into its bounds and the rest.
+    pub(in crate::rewrite::preaggregate) fn take_from(
+        filter: Vec<Expr>,
+        time: &TimeColumn,
+        context: &Context,
+    ) -> Result<(Self, Vec<Expr>), Decline> {
+        let (mut terms, mut rest, mut alternatives) = (Vec::new(), Vec::new(), vec![Vec::new()]);
+        for term in filter {
+            let ranges: Option<Vec<_>> = term.terms("or").into_iter().map(|range| bounds(range, time, context)).collect();
+            // Of several ranges each must have a start, or the others could not be stored either.
+            let ranges = ranges.filter(|ranges| ranges.len() == 1 || ranges.iter().all(|range| range.iter().any(Bound::is_lower)));
+            let Some(ranges) = ranges.filter(|ranges| ranges.len() * alternatives.len() <= MAX_ALTERNATIVES) else {
+                rest.push(term);
+                continue;
+            };
+            alternatives = alternatives.iter().flat_map(|known| ranges.iter().map(|range| [&known[..], range].concat())).collect();
+            if alternatives.iter().any(|bounds| bounds.len() > MAX_BOUNDS) {
+                return Err(Reason::TooLarge.into());
+            }
+            terms.push(term);
+        }
+        if !alternatives.iter().all(|bounds| bounds.iter().any(Bound::is_lower)) {
+            return Err(without_bound(&rest, time, context));
+        }
+        let columns = terms.iter().flat_map(Expr::descendants).filter_map(column_of);
+        let derived_columns = columns.filter(|name| *name != time.name).map(str::to_owned).collect();
+        Ok((Self { terms, alternatives, derived_columns }, rest))
+    }
+
+    pub fn terms(&self) -> impl Iterator<Item = &Expr> {
+        self.terms.iter()
+    }
+
+    pub fn derived_columns(&self) -> impl Iterator<Item = &str> {
+        self.derived_columns.iter().map(String::as_str)
+    }
+
+    pub fn read_the_clock(&self) -> bool {
+        self.terms.iter().flat_map(Expr::calls).any(|call| purity::is_clock(&call.name))
+    }
+
+    /// A constant condition: every instant of these spans passes the filter's terms.
+    pub(in crate::rewrite::preaggregate) fn hold_over(&self, spans: &[Range], time: &TimeColumn) -> Expr {
+        let holds = |bounds: &[Bound], span: Range| {
+            let at_edge = |bound: &Bound| bound.at(Expr::integer(if bound.is_lower() { span.start } else { span.end }), time);
+            Expr::all(bounds.iter().map(at_edge))
+        };
+        let checks = match (&self.alternatives[..], spans) {
+            ([bounds], [first, .., last]) => holds(bounds, Range::new(first.start, last.end)),
+            _ => Expr::all(spans.iter().filter_map(|span| Expr::any(self.alternatives.iter().filter_map(|bounds| holds(bounds, *span))))),
+        };
+        checks.unwrap_or(Expr::integer(1))
+    }
+}
+
+impl Candidate {
+    /// The ranges that pass the bounds, if we can tell without asking.
+    pub fn estimated_ranges(&self, context: &Context) -> Option<Vec<Range>> {
+        let clocks: &[i64] = if self.bounds.read_the_clock() { &[-CLOCK_SLACK, CLOCK_SLACK] } else { &[0] };
+        let mut ranges = Vec::new();
+        for bounds in &self.bounds.alternatives {
+            let mut range = Range::STORABLE;
+            for (bound, shift) in bounds.iter().flat_map(|bound| clocks.iter().map(move |shift| (bound, shift))) {
+                let mut estimator = Estimator::new(&self.time, context);
+                estimator.now += shift;
+                range = range.intersect(bound.estimate(estimator, &self.time)?);
+            }
+            ranges.push(range);
+        }
+        Some(ranges)
+    }
+
+    /// A query for the same ranges: a row with the start and the end of each, to within `step` seconds.
+    ///
+    /// It tries the bounds on every day, and then on every step of the day where they turn.
+    pub fn ranges_query(&self, step: i64) -> String {
+        let Range { start, end } = Range::STORABLE;
+        let at = Expr::name("_preagg_at");
+        let edge = |bounds: &[Bound], lower: bool| {
+            let side = bounds.iter().filter(|bound| bound.is_lower() == lower).map(|bound| bound.at(at.clone(), &self.time));
+            let holds = Expr::all(side).unwrap_or(Expr::integer(1));
+            let (pick, never, first) = if lower { ("First", end, format!(" - {DAY}")) } else { ("Last", start, String::new()) };
+            let search = |instants: String| format!("ifNull(array{pick}OrNull({at} -> ifNull({holds}, 0), {instants}), {never})");
+            let day = search(format!("range({start}, {end}, {DAY})"));
+            search(format!("arrayMap({at} -> toUInt32({day}{first} + {at}), range(0, {}, {step}))", DAY + 1))
+        };
+        let ranges: Vec<_> = self.bounds.alternatives.iter().map(|bounds| format!("[{}, {}]", edge(bounds, true), edge(bounds, false))).collect();
+        format!("SELECT CAST([{}] AS Array(Array(UInt32)))", list(&ranges))
+    }
+
+    /// The whole windows within `ranges` that have settled. Ranges that overlap are cut, not joined, so that
+    /// each part is within one alternative of the filter.
+    pub fn storable(&self, ranges: &[Range], grid: &crate::time::Grid, now: i64) -> Vec<Range> {
+        let settle = i64::try_from(self.rule.settle.as_secs()).unwrap_or(i64::MAX);
+        let settled = Range::STORABLE.intersect(Range::new(0, now.saturating_sub(settle)));
+        let mut spans: Vec<Range> = Vec::new();
+        for range in ranges.iter().map(|range| range.intersect(settled)).filter(|range| !range.is_empty()) {
+            // One raw window between two spans keeps a read from checking them as one.
+            let taken = spans.iter().map(|span| Range::new(span.start - 1, span.end + 1));
+            let free = range.minus(taken).into_iter().map(|free| grid.inner(free));
+            spans.extend(free.collect::<Vec<_>>());
+        }
+        coalesce(spans)
+    }
+}
+
+impl Bound {
+    fn is_lower(&self) -> bool {
+        self.comparison.starts_with("greater")
+    }
+
+    /// A lower bound at the first tick of a second, or an upper bound at the last tick before it.
+    fn at(&self, second: Expr, time: &TimeColumn) -> Expr {
+        let value = if self.is_lower() { time.value_at(second, &self.zone) } else { time.value_before(second, &self.zone) };
+        Expr::operator(self.comparison, [time.substituted(&self.side, &value), self.constant.clone()])
+    }
+
+    fn estimate(&self, mut estimator: Estimator, time: &TimeColumn) -> Option<Range> {
+        let (constant, zone, side) = (estimator.value(&self.constant)?, self.zone.parse().ok()?, time.expanded(&self.side));
+        // Finds the first second that is past the constant.
+        let Range { start: mut low, end: mut high } = Range::STORABLE;
+        while low < high {
+            let middle = low + (high - low) / 2;
+            estimator.column = Some(estimate::column_value(&time.data_type, middle, !self.is_lower(), zone)?);
+            let order = estimate::compare(&estimator.value(&side)?, &constant)?;
+            let is_past = if matches!(self.comparison, "greaterOrEquals" | "less") { order.is_ge() } else { order.is_gt() };
+            if is_past { high = middle } else { low = middle + 1 }
+        }
+        Some(if self.is_lower() { Range::new(low, Range::STORABLE.end) } else { Range::new(Range::STORABLE.start, low) })
+    }
+}
+
+/// `None` unless the condition is nothing but bounds.
+fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<Bound>> {
+    let (name, args) = condition.as_call()?;
+    let (left, right) = match (name, args) {
+        ("and", _) => return Some(args.iter().map(|arg| bounds(arg, time, context)).collect::<Option<Vec<_>>>()?.concat()),
+        ("ifNull" | "coalesce", [inner, Expr::Bool(false)]) => return bounds(inner, time, context),
+        ("ifNull" | "coalesce", [inner, zero]) if zero.as_integer() == Some(0) => return bounds(inner, time, context),
+        (_, [left, right]) => (left, right),
+        _ => return None,
+    };
+    let is_flipped = is_constant(left);
+    let comparisons: &[&str] = match (name, is_flipped) {
+        ("greater", false) | ("less", true) => &["greater"],
+        ("greaterOrEquals", false) | ("lessOrEquals", true) => &["greaterOrEquals"],
+        ("less", false) | ("greater", true) => &["less"],
+        ("lessOrEquals", false) | ("greaterOrEquals", true) => &["lessOrEquals"],
+        ("equals", _) => &["greaterOrEquals", "lessOrEquals"],
+        _ => return None,
+    };
+    let (side, constant) = if is_flipped { (right, left) } else { (left, right) };
+    let is_bound = is_constant(constant)
+        && purity::check(constant, &context.server.functions, true).is_ok()
+        && monotonic::rises(&time.expanded(side), time, context);
+
+    let mut zones = vec![time.zone()];
+    if time.is_between_zones() && side.descendants().any(|part| *part == time.expr()) {
+        // We cannot make a constant that is read as the column is. With no function between, it is one of two.
+        zones.push(&time.session_zone);
+        if *side != time.expr() {
+            return None;
+        }
+    }
+    let bound = |(comparison, zone): (&&'static str, &&str)| Bound { side: side.clone(), comparison, constant: constant.clone(), zone: (*zone).to_owned() };
+    is_bound.then(|| comparisons.iter().flat_map(|comparison| zones.iter().map(move |zone| (comparison, zone))).map(bound).collect())
+}
+
+/// Names the cause where a term looks like a bound and is none.
+fn without_bound(filter: &[Expr], time: &TimeColumn, context: &Context) -> Decline {
+    let mut about_time = filter.iter().filter(|term| term.descendants().any(|part| *part == time.expr()));
+    match about_time.clone().find_map(|term| purity::check(term, &context.server.functions, true).err()) {
+        Some(decline) => decline,
+        None if time.is_between_zones() && about_time.next().is_some() => Reason::TimeZone.into(),
+        None => Reason::NoTimeBound.into(),
+    }
+}

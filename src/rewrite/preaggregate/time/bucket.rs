@@ -1,0 +1,81 @@
+//! A key that buckets time. If no bucket crosses a window's edge, finished values can be stored.
+
+use chrono_tz::Tz;
+
+use super::estimate::{Estimator, Value};
+use super::{TimeColumn, monotonic};
+use crate::rewrite::Context;
+use crate::rewrite::preaggregate::{Candidate, Form, Layout};
+use crate::sql::{Expr, list};
+use crate::time::{Grid, Range};
+
+pub struct Bucket {
+    /// Each rises with the time column. It is enough that one of them changes at every edge.
+    keys: Vec<Expr>,
+    named_zone: Option<Tz>,
+}
+
+impl Bucket {
+    pub fn among(keys: &[Expr], time: &TimeColumn, context: &Context) -> Option<Self> {
+        let keys: Vec<_> = keys.iter().filter(|key| monotonic::rises(&time.expanded(key), time, context)).cloned().collect();
+        let estimator = Estimator::new(time, context);
+        let zone = |part: &Expr| match estimator.value(part)? {
+            Value::Text(text) => text.parse().ok(),
+            _ => None,
+        };
+        // The innermost comes first, and decides where the bucket starts.
+        let named_zone = keys.iter().flat_map(Expr::descendants).filter(|part| part.as_call().is_none()).find_map(zone);
+        (!keys.is_empty() && !time.is_between_zones()).then_some(Self { keys, named_zone })
+    }
+}
+
+impl Candidate {
+    /// The layout that is always right.
+    pub fn states_layout(&self) -> Layout {
+        let zone = self.bucket.as_ref().and_then(|bucket| bucket.named_zone).unwrap_or(self.rule.timezone);
+        Layout { form: Form::States, grid: self.time.grid(self.rule.grid().in_zone(zone)) }
+    }
+
+    /// Layouts of finished values, best first. Each is right only where [`edges_query`](Self::edges_query) says so.
+    pub fn values_layouts(&self) -> Vec<Layout> {
+        let Some(bucket) = &self.bucket else { return Vec::new() };
+        let zones = match bucket.named_zone {
+            Some(zone) => vec![zone],
+            None => [self.rule.timezone].into_iter().chain(self.time.zone().parse()).chain([Tz::UTC]).collect(),
+        };
+        let mut grids: Vec<Grid> = Vec::new();
+        for grid in zones.into_iter().map(|zone| self.time.grid(self.rule.grid().in_zone(zone))) {
+            if !grids.contains(&grid) {
+                grids.push(grid);
+            }
+        }
+        grids.into_iter().map(|grid| Layout { form: Form::Values, grid }).collect()
+    }
+
+    /// SQL that is true if the bucket changes at the second `_preagg_at`.
+    fn bucket_changes(&self) -> String {
+        let (at, time) = (Expr::name("_preagg_at"), &self.time);
+        let (before, after) = (time.value_before(at.clone(), time.zone()), time.value_at(at, time.zone()));
+        let keys = self.bucket.iter().flat_map(|bucket| &bucket.keys);
+        let changes = keys.map(|key| Expr::operator("notEquals", [time.substituted(key, &before), time.substituted(key, &after)]));
+        Expr::any(changes).unwrap_or(Expr::integer(0)).to_string()
+    }
+
+    /// A query whose one value has, for each range, 1 if the bucket changes at every edge of its windows.
+    pub fn edges_query(&self, grid: &Grid, ranges: &[Range]) -> String {
+        let changes = self.bucket_changes();
+        let each = ranges.iter().map(|range| {
+            // Evenly spaced edges, which is all of them between two clock changes, make one `range()`.
+            let mut runs: Vec<(i64, i64, i64)> = Vec::new();
+            for window in grid.windows(*range) {
+                match runs.last_mut() {
+                    Some((_, end, width)) if *width == window.seconds() => *end = window.end,
+                    _ => runs.push((window.start, window.end, window.seconds())),
+                }
+            }
+            let runs: Vec<_> = runs.iter().map(|(start, end, width)| format!("range({start}, {}, {width})", end + 1)).collect();
+            format!("arrayAll(_preagg_at -> ifNull({changes}, 0), arrayConcat({}))", list(&runs))
+        });
+        format!("SELECT [{}]", list(&each.collect::<Vec<_>>()))
+    }
+}

@@ -1,0 +1,169 @@
+//! The time column, and what a query says about it.
+
+mod bounds;
+mod bucket;
+mod estimate;
+mod monotonic;
+
+use std::collections::BTreeMap;
+
+use chrono_tz::Tz;
+
+pub use self::bounds::Bounds;
+pub use self::bucket::Bucket;
+use super::purity;
+use crate::catalog::{Table, TimeType};
+use crate::config::PreaggregateRule;
+use crate::reason::{Decline, Reason};
+use crate::rewrite::{Context, Settings};
+use crate::sql::{self, Budget, Expr, Names, column, column_of};
+use crate::time::{DAY, Grid, Range};
+
+pub struct TimeColumn {
+    pub name: String,
+    data_type: TimeType,
+    pub server_zone: String,
+    /// The zone of a time that a function makes with none named.
+    session_zone: String,
+    /// Columns that are monotonic functions of this one, each as that function.
+    derived: BTreeMap<String, Expr>,
+}
+
+impl TimeColumn {
+    pub fn of(
+        rule: &PreaggregateRule,
+        table: &Table,
+        context: &Context,
+        settings: &Settings,
+        budget: &Budget,
+    ) -> Result<Self, Decline> {
+        let functions = &context.server.functions;
+        let data_type = table.column(&rule.time_column).and_then(|column| TimeType::parse(&column.data_type));
+        let mut time = Self {
+            name: rule.time_column.clone(),
+            data_type: data_type.ok_or_else(|| Reason::TableUnknown.because(format_args!("{} is no date or time", rule.time_column)))?,
+            server_zone: context.server.zone.clone(),
+            session_zone: settings.zone(context.server).to_owned(),
+            derived: BTreeMap::new(),
+        };
+        let names = Names::of_table(table, functions, budget);
+        for column in &table.columns {
+            // An ALIAS column needs no declaration, but is computed in the session's zone.
+            let expr = match rule.derived_time.get(&column.name) {
+                Some(sql) => Some(names.resolve(&sql::parse_expr(sql)?)?),
+                None if time.has_two_zones() || !column.expression.contains(&time.name) => None,
+                None => purity::alias_expression(&column.name, table, functions, budget).unwrap_or_default(),
+            };
+            let stored = expr.map(|expr| Expr::call("CAST", [expr, Expr::string(&column.data_type)]));
+            if let Some(stored) = stored.filter(|stored| monotonic::rises(stored, &time, context)) {
+                time.derived.insert(column.name.clone(), stored);
+            }
+        }
+        Ok(time)
+    }
+
+    pub fn expr(&self) -> Expr {
+        column(&self.name)
+    }
+
+    /// A date has no zone and no hours.
+    pub fn grid(&self, wanted: Grid) -> Grid {
+        match self.data_type {
+            TimeType::Date => Grid::new(wanted.width().max(DAY), Tz::UTC).unwrap_or(wanted),
+            TimeType::Instant { .. } => wanted,
+        }
+    }
+
+    /// Whether `session_timezone` differs from the server's zone.
+    pub fn has_two_zones(&self) -> bool {
+        let is_utc = |zone: &str| matches!(zone.trim_start_matches("Etc/"), "UTC" | "Universal" | "GMT" | "Zulu" | "UCT");
+        self.server_zone != self.session_zone && !(is_utc(&self.server_zone) && is_utc(&self.session_zone))
+    }
+
+    /// Whether some functions would read the column in the server's zone and others in the session's.
+    fn is_between_zones(&self) -> bool {
+        self.has_two_zones() && matches!(self.data_type, TimeType::Instant { zone: None, .. })
+    }
+
+    fn zone(&self) -> &str {
+        match &self.data_type {
+            TimeType::Instant { zone: Some(zone), .. } => zone,
+            _ => &self.server_zone,
+        }
+    }
+
+    /// `expr` with each derived column replaced by its function of this one.
+    fn expanded(&self, expr: &Expr) -> Expr {
+        let mut expr = expr.clone();
+        expr.replace(&mut |part| self.derived.get(column_of(part).filter(|name| *part == column(name))?).cloned());
+        expr
+    }
+
+    /// `expr` where this column has the given value.
+    fn substituted(&self, expr: &Expr, value: &Expr) -> Expr {
+        let (mut expr, own) = (self.expanded(expr), self.expr());
+        expr.replace(&mut |part| (*part == own).then(|| value.clone()));
+        expr
+    }
+
+    /// The column's value at the start of a second, in `zone`.
+    fn value_at(&self, seconds: Expr, zone: &str) -> Expr {
+        match self.data_type {
+            TimeType::Date => Expr::call("toDate", [seconds, Expr::string("UTC")]),
+            TimeType::Instant { digits: None, .. } => Expr::call("toDateTime", [seconds, Expr::string(zone)]),
+            TimeType::Instant { digits: Some(digits), .. } => {
+                Expr::call("toDateTime64", [seconds, Expr::integer(digits), Expr::string(zone)])
+            }
+        }
+    }
+
+    /// The column's last value before a second, in `zone`.
+    fn value_before(&self, seconds: Expr, zone: &str) -> Expr {
+        let TimeType::Instant { digits: Some(_), .. } = self.data_type else {
+            return self.value_at(Expr::operator("minus", [seconds, Expr::integer(1)]), zone);
+        };
+        let nanoseconds = Expr::operator("multiply", [Expr::call("toInt64", [seconds]), Expr::integer(1_000_000_000)]);
+        let last = Expr::call("fromUnixTimestamp64Nano", [Expr::operator("minus", [nanoseconds, Expr::integer(1)])]);
+        self.value_at(last, zone)
+    }
+
+    /// A value of this column as Unix seconds.
+    pub fn seconds(&self, value: Expr) -> Expr {
+        match self.data_type {
+            TimeType::Date => Expr::call("multiply", [Expr::call("toUInt32", [value]), Expr::integer(DAY)]),
+            TimeType::Instant { .. } => Expr::call("toUnixTimestamp", [value]),
+        }
+    }
+
+    /// Compares the column with an instant. A plain number is the cheapest constant for ClickHouse to analyse.
+    fn compared(&self, comparison: &str, seconds: Expr) -> Expr {
+        let constant = if self.data_type == TimeType::Date { self.value_at(seconds, "UTC") } else { seconds };
+        Expr::operator(comparison, [self.expr(), constant])
+    }
+
+    pub fn between(&self, start: Expr, end: Expr) -> Expr {
+        Expr::operator("and", [self.compared("greaterOrEquals", start), self.compared("less", end)])
+    }
+
+    pub fn within(&self, range: Range) -> Expr {
+        self.between(Expr::integer(range.start), Expr::integer(range.end))
+    }
+
+    pub fn outside(&self, range: Range) -> Expr {
+        let (start, end) = (Expr::integer(range.start), Expr::integer(range.end));
+        Expr::operator("or", [self.compared("less", start), self.compared("greaterOrEquals", end)])
+    }
+
+    /// A derived column's value where this column has the given one.
+    pub fn derived_at(&self, name: &str, value: Expr) -> Expr {
+        self.substituted(&column(name), &value)
+    }
+
+    /// What follows for a derived column from this one being between two instants.
+    pub fn derived_between(&self, name: &str, start: Expr, end: Expr) -> Expr {
+        let seconds = |instant| Expr::call("toUnixTimestamp", [instant]);
+        let first = self.derived_at(name, self.value_at(seconds(start), self.zone()));
+        let last = self.derived_at(name, self.value_before(seconds(end), self.zone()));
+        Expr::operator("and", [Expr::operator("greaterOrEquals", [column(name), first]), Expr::operator("lessOrEquals", [column(name), last])])
+    }
+}

@@ -1,0 +1,122 @@
+//! Proves that an expression never falls as the time column rises.
+
+use super::TimeColumn;
+use super::estimate::{Estimator, Value};
+use crate::catalog::TimeType;
+use crate::rewrite::Context;
+use crate::rewrite::preaggregate::purity::{self, is_constant};
+use crate::sql::Expr;
+use crate::time::Range;
+
+/// They take a time first and round it down, or keep it.
+const ROUNDS: &str = "toTimeZone toDateTime toDateTime32 toDateTime64 toDate toDate32 toMonday timeSlot toStartOfInterval
+    toStartOfMillisecond toStartOfSecond toStartOfMinute toStartOfFiveMinutes toStartOfTenMinutes toStartOfFifteenMinutes
+    toStartOfHour toStartOfDay toStartOfWeek toStartOfMonth toStartOfQuarter toStartOfYear toStartOfISOYear
+    toLastDayOfMonth toLastDayOfWeek";
+
+/// They turn a time into a number that rises with it, and is at most this.
+const COUNTS: &[(&str, f64)] = &[
+    ("toUnixTimestamp", 4.2e9),
+    ("toUnixTimestamp64Second", 4.2e9),
+    ("toUnixTimestamp64Milli", 4.2e12),
+    ("toUnixTimestamp64Micro", 4.2e15),
+    ("toUnixTimestamp64Nano", 4.2e18),
+    ("toYear", 2100.0),
+    ("toYYYYMM", 2.2e5),
+    ("toYYYYMMDD", 2.2e7),
+    ("toRelativeDayNum", 5e4),
+    ("toRelativeMonthNum", 3e4),
+];
+
+/// What an expression that rises with time yields.
+#[derive(Clone, Copy)]
+enum Rising {
+    Time,
+    /// Within these limits, which are kept to rule out overflow.
+    Number { least: f64, most: f64 },
+}
+
+/// `expr` is resolved, and has its derived columns expanded.
+pub fn rises(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
+    let is_pure = purity::check(expr, &context.server.functions, false).is_ok();
+    is_pure && Proof { time, estimator: Estimator::new(time, context) }.of(expr).is_some()
+}
+
+struct Proof<'a> {
+    time: &'a TimeColumn,
+    estimator: Estimator<'a>,
+}
+
+impl Proof<'_> {
+    fn of(&self, expr: &Expr) -> Option<Rising> {
+        if *expr == self.time.expr() {
+            return Some(Rising::Time);
+        }
+        let (name, args) = expr.as_call()?;
+        let mut varying = args.iter().enumerate().filter(|(_, arg)| !is_constant(arg));
+        let (Some((position, inner)), None) = (varying.next(), varying.next()) else { return None };
+        let inner = self.of(inner)?;
+        let is = |known: &str| known.eq_ignore_ascii_case(name);
+
+        match (name, position, inner) {
+            ("plus" | "multiply", ..) if args.len() == 2 => self.arithmetic(name, inner, &args[1 - position]),
+            ("minus" | "divide" | "intDiv", 0, _) => self.arithmetic(name, inner, args.get(1)?),
+            (_, 1, Rising::Time) if is("dateTrunc") => Some(inner),
+            (_, 1.., _) => None,
+            ("CAST", ..) => {
+                let data_type = args.get(1)?.as_string()?;
+                if TimeType::parse(&data_type).is_some() { as_time(inner) } else { as_number(inner, &data_type) }
+            }
+            (_, _, Rising::Time) if ROUNDS.split_ascii_whitespace().any(is) => Some(inner),
+            ("toDateTime" | "toDateTime64" | "toDate", ..) => as_time(inner),
+            ("fromUnixTimestamp", ..) if args.len() == 1 => as_time(inner),
+            ("floor", _, Rising::Number { .. }) if args.len() == 1 => Some(inner),
+            _ => match (COUNTS.iter().find(|(known, _)| is(known)), inner) {
+                (Some((_, most)), Rising::Time) => Some(Rising::Number { least: most / 140.0, most: *most }),
+                _ => as_number(inner, name.strip_prefix("to").filter(|_| args.len() == 1)?),
+            },
+        }
+    }
+
+    fn arithmetic(&self, operation: &str, inner: Rising, constant: &Expr) -> Option<Rising> {
+        let constant = match self.estimator.value(constant)? {
+            Value::Integer(number) => number as f64,
+            Value::Float(number) => number,
+            // Days and months follow the calendar, which a clock change or a short month folds.
+            Value::Seconds(seconds) => seconds as f64,
+            _ => return None,
+        };
+        let (least, most) = match (inner, operation) {
+            // Small enough not to push a storable time out of its type.
+            (Rising::Time, "plus" | "minus") => return (constant.abs() < 3e7 && self.time.data_type != TimeType::Date).then_some(inner),
+            (Rising::Number { least, most }, "plus") => (least + constant, most + constant),
+            (Rising::Number { least, most }, "minus") => (least - constant, most - constant),
+            (Rising::Number { least, most }, "multiply") if constant > 0.0 => (least * constant, most * constant),
+            (Rising::Number { least, most }, "divide" | "intDiv") if constant > 0.0 => (least / constant, most / constant),
+            _ => return None,
+        };
+        (least > -9e18 && most < 9e18).then_some(Rising::Number { least, most })
+    }
+}
+
+/// A number below 65536 would be read as days, and one past `UInt32` would wrap.
+fn as_time(inner: Rising) -> Option<Rising> {
+    match inner {
+        Rising::Number { least, most } if least < 1e6 || most > f64::from(u32::MAX) => None,
+        _ => Some(Rising::Time),
+    }
+}
+
+fn as_number(inner: Rising, data_type: &str) -> Option<Rising> {
+    let (least, most) = match inner {
+        Rising::Time => (Range::STORABLE.start as f64, Range::STORABLE.end as f64),
+        Rising::Number { least, most } => (least, most),
+    };
+    let fits = match data_type {
+        "UInt32" => least >= 0.0 && most <= f64::from(u32::MAX),
+        "UInt64" => least >= 0.0,
+        "Int64" | "Float64" => true,
+        _ => false,
+    };
+    fits.then_some(Rising::Number { least, most })
+}

@@ -1,0 +1,151 @@
+//! The columns that FROM gives a SELECT.
+
+use std::collections::HashMap;
+
+use super::{SOURCE, ambiguous, column, column_of};
+use crate::catalog::{ColumnKind, Table};
+use crate::reason::{Decline, Reason};
+use crate::sql::ast::{Relation, Source};
+use crate::sql::{Expr, Star};
+
+pub struct Input<'a> {
+    table: &'a Table,
+    /// What a subquery selects, in order. `None` when the table is read directly.
+    projection: Option<Vec<(String, Expr)>>,
+    /// Where each name stands in the projection. `None` for a name with two meanings.
+    positions: HashMap<String, Option<usize>>,
+    /// The ways to name the input before a column.
+    qualifiers: Vec<Vec<String>>,
+    /// What `ARRAY JOIN … AS name` has named.
+    named_elements: HashMap<String, Expr>,
+    /// Arrays that were joined with no alias, and so now stand for their elements.
+    joined_arrays: Vec<(Expr, Expr)>,
+}
+
+impl<'a> Input<'a> {
+    pub fn table(table: &'a Table) -> Self {
+        Self {
+            table,
+            projection: None,
+            positions: HashMap::new(),
+            qualifiers: Vec::new(),
+            named_elements: HashMap::new(),
+            joined_arrays: Vec::new(),
+        }
+    }
+
+    pub fn projected(&self, columns: Vec<(String, Expr)>) -> Self {
+        let mut positions = HashMap::new();
+        for (index, (name, expr)) in columns.iter().enumerate() {
+            let position: &mut Option<usize> = positions.entry(name.clone()).or_insert(Some(index));
+            *position = position.filter(|first| columns[*first].1 == *expr);
+        }
+        Self { projection: Some(columns), positions, ..Self::table(self.table) }
+    }
+
+    pub fn qualified_by(mut self, source: Option<&Source>) -> Self {
+        let Some(source) = source else { return self };
+        self.qualifiers.extend(source.alias.iter().map(|alias| vec![alias.clone()]));
+        if let Relation::Named { name, .. } = &source.relation {
+            self.qualifiers.push(vec![name.clone()]);
+            if self.projection.is_none() {
+                self.qualifiers.push(vec![self.table.name.database.clone(), name.clone()]);
+            }
+        }
+        self
+    }
+
+    pub fn add_element(&mut self, alias: Option<&str>, array: &Expr, element: Expr) -> Result<(), Decline> {
+        match alias {
+            Some(alias) if self.column(&[alias.to_owned()])?.is_some() => return ambiguous(alias),
+            Some(alias) => drop(self.named_elements.insert(alias.to_owned(), element)),
+            None if self.projection.is_none() && column_of(array).is_some() => self.joined_arrays.push((array.clone(), element)),
+            None => return Err(Reason::Unsupported.because("ARRAY JOIN of an expression with no alias")),
+        }
+        Ok(())
+    }
+
+    pub fn column(&self, parts: &[String]) -> Result<Option<Expr>, Decline> {
+        if let Some(element) = self.named_elements.get(&parts[0]) {
+            return Ok(Some(fields(element.clone(), &parts[1..])));
+        }
+        if let Some(whole) = self.exactly(&parts.join("."))? {
+            return self.joined(whole, &[]).map(Some);
+        }
+        let unqualified = self.qualifiers.iter().filter_map(|qualifier| parts.strip_prefix(&qualifier[..]));
+        for rest in unqualified.filter(|rest| !rest.is_empty()) {
+            if let Some(found) = self.with_subcolumns(rest)? {
+                return match self.exactly(&parts[0])? {
+                    Some(namesake) if self.may_have_fields(&namesake) => ambiguous(&parts.join(".")),
+                    _ => Ok(Some(found)),
+                };
+            }
+        }
+        self.with_subcolumns(parts)
+    }
+
+    /// The longest start of `parts` that names a column, and the rest as its subcolumn.
+    fn with_subcolumns(&self, parts: &[String]) -> Result<Option<Expr>, Decline> {
+        // No real name has more parts, and each try joins them anew.
+        for length in (1..=parts.len().min(16)).rev() {
+            if let Some(found) = self.exactly(&parts[..length].join("."))? {
+                return self.joined(found, &parts[length..]).map(Some);
+            }
+        }
+        Ok(None)
+    }
+
+    fn exactly(&self, name: &str) -> Result<Option<Expr>, Decline> {
+        match (&self.projection, self.positions.get(name)) {
+            (None, _) => Ok(self.table.column(name).filter(|it| it.kind != ColumnKind::Ephemeral).map(|_| column(name))),
+            (Some(columns), Some(Some(position))) => Ok(Some(columns[*position].1.clone())),
+            (Some(_), Some(None)) => ambiguous(name),
+            (Some(_), None) => Ok(None),
+        }
+    }
+
+    fn joined(&self, found: Expr, subcolumn: &[String]) -> Result<Expr, Decline> {
+        if let Some((_, element)) = self.joined_arrays.iter().find(|(array, _)| *array == found) {
+            return Ok(fields(element.clone(), subcolumn));
+        }
+        match found {
+            Expr::Name(parts) if parts[0] == SOURCE => Ok(Expr::Name([&parts, subcolumn].concat())),
+            _ => Ok(fields(found, subcolumn)),
+        }
+    }
+
+    fn may_have_fields(&self, expr: &Expr) -> bool {
+        let Some(column) = column_of(expr).and_then(|name| self.table.column(name)) else { return true };
+        ["Tuple", "JSON", "Dynamic", "Variant", "Nested", "Map", "Object"].iter().any(|it| column.data_type.contains(it))
+    }
+
+    /// The name of the result column that `parts` gives.
+    pub fn unqualified(&self, parts: &[String]) -> String {
+        let is_known = |parts: &[String]| matches!(self.exactly(&parts.join(".")), Ok(Some(_)));
+        let rest = self.qualifiers.iter().filter_map(|qualifier| parts.strip_prefix(&qualifier[..])).find(|rest| is_known(rest));
+        rest.filter(|_| !is_known(parts)).unwrap_or(parts).join(".")
+    }
+
+    pub fn star(&self, star: &Star) -> Result<Vec<(String, Expr)>, Decline> {
+        let unsupported = || Reason::Unsupported.because(star);
+        let is_plain = star.columns.is_none() && (star.qualifier.is_empty() || self.qualifiers.contains(&star.qualifier));
+        if !is_plain || !self.named_elements.is_empty() || !self.joined_arrays.is_empty() {
+            return Err(unsupported());
+        }
+        let mut columns = self.projection.clone().unwrap_or_else(|| {
+            let ordinary = self.table.columns.iter().filter(|it| it.kind == ColumnKind::Ordinary);
+            ordinary.map(|it| (it.name.clone(), column(&it.name))).collect()
+        });
+        for (keyword, items) in &star.transformers {
+            for item in items {
+                let ("EXCEPT", Expr::Name(parts)) = (*keyword, item) else { return Err(unsupported()) };
+                columns.retain(|(name, _)| *name != parts.join("."));
+            }
+        }
+        Ok(columns)
+    }
+}
+
+pub fn fields(value: Expr, names: &[String]) -> Expr {
+    if names.is_empty() { value } else { Expr::call("getSubcolumn", [value, Expr::string(&names.join("."))]) }
+}
