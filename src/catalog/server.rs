@@ -16,6 +16,7 @@ pub struct Server {
 #[derive(Clone, Debug, Default)]
 pub struct SettingInfo {
     pub default: String,
+    pub alias_for: Option<String>,
     pub is_obsolete: bool,
 }
 
@@ -31,7 +32,7 @@ pub struct Caller {
 }
 
 /// A row of `system.row_policies`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Hash)]
 pub struct RowPolicy {
     /// An empty table name means every table of the database.
     pub on: TableName,

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::fill::Served;
+use super::plan::Plan;
 use crate::reason::{Outcome, Reason};
 
 pub struct Decision {
@@ -30,7 +32,10 @@ pub struct Live {
 }
 
 /// What the engine needs to know of a stored read once it has ended.
-pub struct Receipt {}
+pub struct Receipt {
+    pub(super) plan: Arc<Plan>,
+    pub(super) served: Vec<Served>,
+}
 
 /// How a stored read ended.
 #[derive(Clone, Copy, Debug)]

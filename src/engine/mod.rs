@@ -1,27 +1,151 @@
 //! Decides what to do with each query: gathers facts, asks the planner, and has jobs fill what is missing.
+//!
+//! All that it learns is kept in bounded caches, so a warm hit asks ClickHouse and the job store nothing.
 
 mod decision;
+mod explain;
+mod feedback;
+mod fill;
+mod mentions;
+mod plan;
+mod question;
+mod verify;
+mod windows;
 
-pub use decision::{Action, Decision, Live, ReadEnd, Receipt};
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
 
-use crate::reason::Reason;
+use arc_swap::ArcSwap;
+use moka::sync::Cache;
+
+pub use self::decision::{Action, Decision, Live, ReadEnd, Receipt};
+pub use self::explain::Explanation;
+use self::feedback::Failures;
+use self::mentions::Mentions;
+use self::plan::Declined;
+use self::question::Question;
+use self::verify::Accepted;
+use crate::config::{self, Config, Mode, SharedRules};
+use crate::jobs::Jobs;
+use crate::key::Key;
+use crate::metrics::Metrics;
+use crate::reason::{Decline, Outcome, Reason};
 use crate::request::{Login, Request};
+use crate::stored::{Shape, ShapeId};
+use crate::time::Range;
+use crate::warehouse::{Catalog, Policies, Sources, Warehouse};
 
-pub struct Engine {}
+/// The most entries in each of the engine's caches.
+const CAPACITY: u64 = 20_000;
+/// The most bytes of SQL that the cached shapes hold.
+const SHAPE_BYTES: u64 = 24 << 20;
+const HOUR: Duration = Duration::from_secs(3600);
+
+pub struct Engine {
+    rules: SharedRules,
+    declared: config::Settings,
+    wait_timeout: Duration,
+    warehouse: Warehouse,
+    catalog: Arc<Catalog>,
+    policies: Policies,
+    sources: Arc<Sources>,
+    jobs: Jobs,
+    metrics: Arc<Metrics>,
+
+    mentions: ArcSwap<Mentions>,
+    shapes: Cache<ShapeId, Arc<Shape>>,
+    /// What ClickHouse said of statements and of their SELECTs.
+    accepted: Cache<Key, Arc<Accepted>>,
+    /// The rewrites that passed their checks, and those that did not.
+    checked: Cache<Key, ()>,
+    doubts: Cache<Key, Decline>,
+    /// Bounds that ClickHouse worked out for us.
+    known_ranges: Cache<Key, Vec<Range>>,
+    /// Whether a shape's buckets fit a block of windows.
+    proofs: Cache<Key, bool>,
+    sightings: Cache<ShapeId, u32>,
+    slow_reads: Cache<ShapeId, u32>,
+    failures: Failures,
+}
+
+fn cache<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static>(ttl: Duration) -> Cache<K, V> {
+    Cache::builder().max_capacity(CAPACITY).time_to_live(ttl).build()
+}
 
 impl Engine {
+    pub fn new(config: &Config, rules: SharedRules, warehouse: Warehouse, sources: Arc<Sources>, jobs: Jobs, metrics: Arc<Metrics>) -> Self {
+        let catalog = Arc::new(Catalog::new(warehouse.clone()));
+        let weight = |_: &ShapeId, shape: &Arc<Shape>| u32::try_from(1000 + 4 * shape.summary.len()).unwrap_or(u32::MAX);
+        Self {
+            mentions: ArcSwap::from_pointee(Mentions::of(rules.load_full())),
+            rules,
+            declared: config.settings.clone(),
+            wait_timeout: config.jobs.wait_timeout,
+            warehouse,
+            policies: Policies::new(catalog.clone()),
+            catalog,
+            sources,
+            jobs,
+            metrics,
+            shapes: Cache::builder().max_capacity(SHAPE_BYTES).weigher(weight).time_to_live(HOUR).build(),
+            accepted: cache(HOUR),
+            checked: cache(HOUR),
+            doubts: cache(verify::DOUBT_TTL),
+            known_ranges: cache(HOUR),
+            proofs: cache(24 * HOUR),
+            sightings: cache(24 * HOUR),
+            slow_reads: cache(24 * HOUR),
+            failures: Failures::default(),
+        }
+    }
+
     /// Whether any rule could apply to SQL, or to the value of a parameter, that holds this text.
-    pub fn concerns(&self, _text: &[u8]) -> bool {
-        false
+    pub fn concerns(&self, text: &[u8]) -> bool {
+        let (rules, mentions) = (self.rules.load(), self.mentions.load());
+        if Arc::ptr_eq(&rules, &mentions.rules) {
+            return mentions.are_in(text);
+        }
+        let mentions = Arc::new(Mentions::of(Arc::clone(&rules)));
+        self.mentions.store(mentions.clone());
+        mentions.are_in(text)
     }
 
     /// May wait for a fill. Dropping the future leaves the fill running.
-    pub async fn decide(&self, _request: &Request) -> Decision {
-        Decision::pass(Reason::NoRule)
+    pub async fn decide(&self, request: &Request) -> Decision {
+        self.accelerate(request).await.unwrap_or_else(|Declined { rule, why }| {
+            tracing::debug!(rule = rule.as_deref(), reason = why.reason.code(), detail = why.detail, "not accelerated");
+            let outcome = match why.reason {
+                Reason::FillFailed | Reason::WaitTimeout => Outcome::Fallback,
+                _ => Outcome::Pass,
+            };
+            Decision { outcome, rule, ..Decision::pass(why.reason) }
+        })
     }
 
-    pub fn finished(&self, _receipt: Receipt, _end: ReadEnd) {}
+    async fn accelerate(&self, request: &Request) -> Result<Decision, Declined> {
+        if request.closes_session {
+            return Err(Reason::ClosesSession.into());
+        }
+        let plan = Arc::new(self.plan(self.question(request, Some(&request.login)).await?).await?);
+        if let Some(part) = plan.parts.iter().find(|part| part.candidate.rule.mode != Mode::On) {
+            return Err(part.declined(Reason::Shadow.into()));
+        }
+        let rewritten = self.rewritten(&plan, None).await?;
+        Ok(Decision {
+            outcome: if rewritten.filled { Outcome::Fill } else { Outcome::Hit },
+            reason: None,
+            rule: rewritten.served.first().map(|it| plan.parts[it.part].work.rule.clone()),
+            action: Action::Stored {
+                sql: rewritten.sql,
+                fallback: Live::default(),
+                receipt: Receipt { plan, served: rewritten.served },
+            },
+        })
+    }
 
     /// A statement other than a SELECT runs in this login's session, and may change its state.
-    pub fn session_changed(&self, _login: &Login) {}
+    pub fn session_changed(&self, login: &Login) {
+        self.catalog.forget(login);
+    }
 }

@@ -16,7 +16,7 @@ pub struct Context<'a> {
     pub server: &'a Server,
     pub caller: &'a Caller,
     /// Temporary and external tables.
-    pub hidden_tables: Vec<String>,
+    pub hidden_tables: &'a [String],
     pub params: &'a BTreeMap<String, String>,
     /// Unix seconds.
     pub now: i64,

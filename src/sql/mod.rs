@@ -22,8 +22,8 @@ pub use table_name::TableName;
 
 use crate::reason::{Decline, Reason};
 
-/// The longest SQL that we analyse, which is also ClickHouse's default `max_query_size`.
-pub const MAX_BYTES: usize = 256 * 1024;
+/// The longest SQL that we analyse. ClickHouse takes no longer parameter, which its check of our parser needs.
+pub const MAX_BYTES: usize = 128 * 1024;
 /// How deep expressions and subqueries may nest. It bounds every recursion over a tree.
 pub const MAX_DEPTH: usize = 200;
 /// How many nodes may come of copying, as when aliases are expanded.

@@ -1,7 +1,7 @@
 //! What each SELECT of a statement can see: the CTEs and WITH aliases around it.
 
 use std::collections::HashMap;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::ast::{Query, Relation, Select, Term, With};
 use super::{Expr, TableName};
@@ -18,16 +18,16 @@ pub struct Scoped<'a> {
 
 #[derive(Clone)]
 pub struct Scope<'a> {
-    frame: Option<Rc<Frame<'a>>>,
+    frame: Option<Arc<Frame<'a>>>,
     /// How often the whole statement defines each name in a WITH.
-    definitions: Rc<HashMap<&'a str, usize>>,
+    definitions: Arc<HashMap<&'a str, usize>>,
 }
 
 struct Frame<'a> {
     select: &'a Select,
     /// The CTE whose body we are in.
     defining: Option<usize>,
-    outer: Option<Rc<Frame<'a>>>,
+    outer: Option<Arc<Frame<'a>>>,
 }
 
 /// What a name or subquery in FROM stands for.
@@ -46,7 +46,7 @@ pub fn scoped_selects(query: &Query) -> Vec<Scoped<'_>> {
         *definitions.entry(name).or_default() += 1;
     }
     let mut all = Vec::new();
-    collect(query, &Scope { frame: None, definitions: Rc::new(definitions) }, &mut all);
+    collect(query, &Scope { frame: None, definitions: Arc::new(definitions) }, &mut all);
     all
 }
 
@@ -80,7 +80,7 @@ impl With {
 
 impl<'a> Scope<'a> {
     fn with_frame(&self, frame: Frame<'a>) -> Self {
-        Self { frame: Some(Rc::new(frame)), definitions: self.definitions.clone() }
+        Self { frame: Some(Arc::new(frame)), definitions: self.definitions.clone() }
     }
 
     fn inside(&self, select: &'a Select) -> Self {

@@ -38,8 +38,9 @@ pub struct Candidate {
     pub is_whole_statement: bool,
     /// A session's database or temporary table could make its name mean another table.
     pub is_unqualified: bool,
-    pub(super) select_id: usize,
-    pub(super) leads_union: bool,
+    pub select_id: usize,
+    /// How many of the first definitions in the WITH of `standalone` come from around it.
+    inherited: usize,
     pub(super) time: TimeColumn,
     /// A key whose groups may each lie within one window.
     pub(super) bucket: Option<Bucket>,
@@ -114,13 +115,14 @@ impl Candidate {
             outer.recursive = select.recursive;
         }
 
+        let standalone = verify::standalone(chain.top());
         Ok(Self {
             rule: rule.clone(),
-            standalone: verify::standalone(chain.top()),
+            inherited: standalone.with.len() - select.with.len(),
+            standalone,
             is_whole_statement: place.is_whole_statement,
             is_unqualified: chain.is_unqualified(),
             select_id: select.id,
-            leads_union: chain.top().leads_union,
             bucket: if select.has_subtotals() { None } else { Bucket::among(&keys, &time, context) },
             blocks_show: !place.is_whole_statement || select.has_limit() || settings.cuts_result,
             settings: shape_settings,
@@ -135,6 +137,14 @@ impl Candidate {
             columns,
             params,
         })
+    }
+
+    /// A read of this candidate, with the definitions that its subqueries may take from around it.
+    pub fn standing_alone(&self, mut read: Select) -> Select {
+        let is_free = |with: &&With| !read.columns.iter().any(|column| column.alias() == with.name());
+        let inherited: Vec<_> = self.standalone.with[..self.inherited].iter().filter(is_free).cloned().collect();
+        read.with.splice(..0, inherited);
+        read
     }
 
     /// Refuses result columns whose names a WITH that we must keep also defines.

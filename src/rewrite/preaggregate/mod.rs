@@ -31,7 +31,7 @@ pub use candidate::Candidate;
 pub use read::{Read, rewrite, session_is_unchanged};
 pub use shape::{Form, Layout};
 pub use time::Bounds;
-pub use verify::{outline, standalone};
+pub use verify::outline;
 
 use self::source::Chain;
 use super::{Context, Settings};

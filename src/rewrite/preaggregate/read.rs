@@ -38,14 +38,18 @@ pub fn rewrite(statement: &Statement, reads: &[Read]) -> Result<Statement, Decli
 }
 
 impl Read<'_> {
+    /// Refuses what shows only once the names and types of the columns are known.
+    pub fn check(&self) -> Result<(), Decline> {
+        if self.names.len() != self.candidate.outer.columns.len() {
+            return Err(Reason::TypeCheck.because("the number of columns differs"));
+        }
+        self.candidate.check_names(self.names)?;
+        self.check_zones()
+    }
+
     pub fn select(&self) -> Result<Select, Decline> {
         let candidate = self.candidate;
         let mut select = candidate.outer.clone();
-        if self.names.len() != select.columns.len() {
-            return Err(Reason::TypeCheck.because("the number of columns differs"));
-        }
-        candidate.check_names(self.names)?;
-        self.check_zones()?;
 
         // Grouping finished values again changes no row. It gives the one block that the original had.
         let regroups = self.layout.form == Form::States || candidate.blocks_show;
@@ -170,7 +174,7 @@ pub fn session_is_unchanged(
     let kept = caller.settings.keys().filter(|name| !passing.contains(&Expr::string(name)) && !name.starts_with("http_")).count();
     conditions.push(format!(
         "(SELECT count() = {kept} AND countIf(concat(name, '=', value) IN ({})) = {kept} FROM system.settings \
-         WHERE changed AND name NOT IN ({}) AND NOT startsWith(name, 'http_'))",
+         WHERE changed AND alias_for = '' AND name NOT IN ({}) AND NOT startsWith(name, 'http_'))",
         list(&known),
         list(&passing),
     ));

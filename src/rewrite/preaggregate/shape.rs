@@ -122,9 +122,9 @@ impl Candidate {
         }
     }
 
-    /// The work that storing `range` saves, as a query of its own.
-    pub fn unaided(&self, range: Range) -> Select {
-        self.raw(Form::Values, [self.time.within(range)])
+    /// The work that storing `spans` saves, as a query of its own.
+    pub fn unaided(&self, spans: &[Range]) -> Select {
+        self.raw(Form::Values, Expr::any(spans.iter().map(|span| self.time.within(*span))))
     }
 
     /// `types` are those that ClickHouse gives the columns of [`raw`](Self::raw). `account` undoes the settings

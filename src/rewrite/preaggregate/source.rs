@@ -32,7 +32,7 @@ impl<'a> Chain<'a> {
         let mut levels = vec![top.clone()];
         while levels.len() <= MAX_LEVELS {
             let Scoped { select, scope, .. } = levels.last()?;
-            match scope.origin(&select.from.as_ref()?.relation, &context.caller.database, &context.hidden_tables) {
+            match scope.origin(&select.from.as_ref()?.relation, &context.caller.database, context.hidden_tables) {
                 Origin::Table(table) => return Some(Self { levels, table }),
                 Origin::Query(branches) => match <[_; 1]>::try_from(branches) {
                     Ok([below]) if only_projects(below.select, &context.server.functions) => levels.push(below),

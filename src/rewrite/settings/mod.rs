@@ -40,13 +40,16 @@ impl Settings {
         declared: &config::Settings,
     ) -> Result<Self, Decline> {
         let refuse = |name: &str| Reason::Setting.because(name);
-        let mut requested: BTreeMap<_, _> = url.iter().map(|(name, value)| (name.clone(), plain(value))).collect();
+        let own_name = |name: &String| {
+            context.server.settings.get(name).and_then(|setting| setting.alias_for.as_ref()).unwrap_or(name).clone()
+        };
+        let mut requested: BTreeMap<_, _> = url.iter().map(|(name, value)| (own_name(name), plain(value))).collect();
         let (global, local) = clauses(statement);
         let mut in_sql = BTreeMap::new();
         for setting in global {
             let value = value(setting).ok_or_else(|| refuse(&setting.name))?;
             // `database` in the SQL beats the one that we resolved names in.
-            if setting.name == "database" || in_sql.insert(setting.name.clone(), value.clone()).is_some_and(|it| it != value) {
+            if setting.name == "database" || in_sql.insert(own_name(&setting.name), value.clone()).is_some_and(|it| it != value) {
                 return Err(refuse(&setting.name));
             }
         }

@@ -1,0 +1,136 @@
+//! What the engine would do with a query, worked out by the code that would do it.
+
+use std::fmt;
+
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::Engine;
+use super::plan::{Declined, Plan};
+use crate::reason::{Decline, Outcome, Reason};
+use crate::request::Request;
+use crate::rewrite::preaggregate::{Form, rewrite};
+use crate::stored::{Slice, Stamp};
+use crate::time::{Range, Tiling, coalesce};
+
+#[derive(Debug, Default, Serialize, JsonSchema)]
+pub struct Explanation {
+    /// What `X-Preagg` would be.
+    pub outcome: &'static str,
+    /// The aggregations that would be read from storage.
+    pub stored: Vec<StoredSelect>,
+    /// Why the others, or the whole query, would be sent as written.
+    pub declined: Vec<DeclinedSelect>,
+    /// The SQL that would be sent. Windows that are yet to be filled have the job id `new`.
+    pub sql: Option<String>,
+    /// ClickHouse or the job store could not be asked, so this says little about the query.
+    pub is_inconclusive: bool,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct StoredSelect {
+    pub rule: String,
+    pub shape: String,
+    pub table: String,
+    /// `values` or `states`.
+    pub form: &'static str,
+    pub window: String,
+    pub timezone: &'static str,
+    pub stored: Vec<String>,
+    pub missing: Vec<String>,
+    /// The INSERT for the missing windows, which jobs would divide among them.
+    pub fill: Option<String>,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct DeclinedSelect {
+    pub rule: Option<String>,
+    pub reason: &'static str,
+    pub meaning: &'static str,
+    pub detail: String,
+}
+
+impl From<&Declined> for DeclinedSelect {
+    fn from(Declined { rule, why }: &Declined) -> Self {
+        let rule = rule.as_deref().map(str::to_owned);
+        Self { rule, reason: why.reason.code(), meaning: why.reason.meaning(), detail: why.detail.clone() }
+    }
+}
+
+impl Engine {
+    /// Plans as the proxy's own account. It creates and fills nothing.
+    pub async fn explain(&self, request: &Request) -> Explanation {
+        let mut explanation = Explanation { outcome: Outcome::Pass.code(), ..Explanation::default() };
+        let explained = async {
+            let plan = self.plan(self.question(request, None).await?).await?;
+            explanation.declined.extend(plan.declined.iter().map(DeclinedSelect::from));
+            Ok::<_, Declined>(self.explain_plan(&plan, &mut explanation).await?)
+        };
+        if let Err(declined) = explained.await {
+            explanation.declined.push((&declined).into());
+        }
+        let outages = [Reason::UpstreamDown, Reason::CatalogFailed, Reason::StoreDown].map(Reason::code);
+        explanation.is_inconclusive = explanation.declined.iter().any(|it| outages.contains(&it.reason));
+        explanation
+    }
+
+    async fn explain_plan(&self, plan: &Plan, explanation: &mut Explanation) -> Result<(), Decline> {
+        let mut tilings = Vec::new();
+        for (index, part) in plan.parts.iter().enumerate() {
+            let covered = match self.covered(plan, index).await {
+                Ok(covered) => covered,
+                Err(why) => {
+                    explanation.declined.push((&part.declined(why)).into());
+                    continue;
+                }
+            };
+            let missing = coalesce(covered.spans.iter().flat_map(|(_, coverage)| coverage.missing.clone()));
+            let (shape, mut slices) = (&part.work.shape, covered.slices());
+            let fill = |&range| {
+                let job = Stamp { job_id: "new", range, expires_at: plan.question.now, sources: &[] };
+                shape.recipe.fill.render(&shape.table, &shape.grid, &job)
+            };
+            explanation.stored.push(StoredSelect {
+                rule: part.work.rule.to_string(),
+                shape: shape.id.to_string(),
+                table: shape.table.to_string(),
+                form: if part.layout.form == Form::Values { "values" } else { "states" },
+                window: humantime::format_duration(std::time::Duration::from_secs(shape.grid.width().unsigned_abs())).to_string(),
+                timezone: shape.grid.zone().name(),
+                stored: coalesce(slices.iter().map(|slice| slice.range)).iter().map(Range::to_string).collect(),
+                missing: missing.iter().map(Range::to_string).collect(),
+                fill: missing.first().map(fill),
+            });
+            slices.extend(missing.into_iter().map(|range| Slice { job_id: "new".into(), range, job_range: range, job_rows: 1 }));
+            tilings.push((part, Tiling::of_slices(&part.spans, slices)?));
+        }
+        if !tilings.is_empty() {
+            let reads: Vec<_> = tilings.iter().map(|(part, tiling)| part.read(Some(tiling))).collect();
+            explanation.sql = Some(rewrite(&plan.question.statement, &reads)?.to_string());
+            let is_warm = explanation.stored.iter().all(|it| it.missing.is_empty());
+            explanation.outcome = if is_warm { Outcome::Hit } else { Outcome::Fill }.code();
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Explanation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Outcome: {}", self.outcome)?;
+        for it in &self.stored {
+            let ranges = |ranges: &[String]| if ranges.is_empty() { "nothing".into() } else { ranges.join("\n           ") };
+            write!(f, "\n\nRule {} stores {} per {} ({})", it.rule, it.form, it.window, it.timezone)?;
+            write!(f, "\n  shape    {}\n  table    {}", it.shape, it.table)?;
+            write!(f, "\n  stored   {}\n  missing  {}", ranges(&it.stored), ranges(&it.missing))?;
+            it.fill.iter().try_for_each(|fill| write!(f, "\n  fill     {fill}"))?;
+        }
+        for it in &self.declined {
+            let rule = it.rule.as_ref().map(|rule| format!(" by rule {rule}")).unwrap_or_default();
+            write!(f, "\n\nNot stored{rule}: {}\n  {}", it.reason, it.meaning)?;
+            if !it.detail.is_empty() {
+                write!(f, "\n  {}", it.detail)?;
+            }
+        }
+        self.sql.iter().try_for_each(|sql| write!(f, "\n\nFinal SQL:\n{sql}"))
+    }
+}

@@ -1,0 +1,83 @@
+//! A client's query, with what ClickHouse has told us about its caller.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::Engine;
+use crate::catalog::{Caller, Server};
+use crate::config::Rules;
+use crate::reason::Decline;
+use crate::request::{Login, Request};
+use crate::rewrite::{Context, Settings};
+use crate::sql::ast::Statement;
+use crate::sql;
+use crate::warehouse;
+
+pub struct Question {
+    /// The SQL as it came, with its `Identifier` parameters bound.
+    pub text: String,
+    pub statement: Statement,
+    /// `None` where the proxy's own account asks, as `explain` does.
+    pub login: Option<Login>,
+    /// Its database is the request's, if that names one.
+    pub caller: Caller,
+    pub url_settings: BTreeMap<String, String>,
+    pub params: BTreeMap<String, String>,
+    pub hidden_tables: Vec<String>,
+    pub server: Arc<Server>,
+    pub rules: Arc<Rules>,
+    /// The one instant that all planning for this query uses.
+    pub now: i64,
+    pub asked_at: Instant,
+}
+
+impl Question {
+    pub fn context(&self) -> Context<'_> {
+        Context {
+            rules: &self.rules,
+            server: &self.server,
+            caller: &self.caller,
+            hidden_tables: &self.hidden_tables,
+            params: &self.params,
+            now: self.now,
+        }
+    }
+
+    pub fn is_in_session(&self) -> bool {
+        self.login.as_ref().is_some_and(|login| login.session.is_some())
+    }
+}
+
+impl Engine {
+    pub(super) async fn question(&self, request: &Request, login: Option<&Login>) -> Result<Question, Decline> {
+        let asked_at = Instant::now();
+        let text = sql::bind_identifiers(&request.sql, &request.params)?.into_owned();
+        let mut statement = sql::parse(&text)?;
+        statement.query.number();
+        let (server, caller) = tokio::try_join!(self.catalog.server(), self.catalog.caller(login))?;
+        let mut caller = Arc::unwrap_or_clone(caller);
+        if let Some(database) = request.database.as_ref().filter(|name| !name.is_empty()) {
+            caller.database.clone_from(database);
+        }
+        Ok(Question {
+            text,
+            statement,
+            login: login.cloned(),
+            hidden_tables: [&caller.temporary_tables[..], &request.external_tables].concat(),
+            caller,
+            url_settings: request.settings.clone(),
+            params: request.params.clone(),
+            server,
+            rules: self.rules.load_full(),
+            now: chrono::Utc::now().timestamp(),
+            asked_at,
+        })
+    }
+
+    /// A small query that runs as the client's would: its user, session, database, settings and parameters.
+    pub(super) fn ask(&self, question: &Question, settings: &Settings, sql: impl Into<String>) -> warehouse::Statement {
+        let statement = self.catalog.probe(sql, question.login.as_ref());
+        statement.settings(&settings.requested).database(&question.caller.database).params(&question.params)
+    }
+}

@@ -1,0 +1,174 @@
+//! Has ClickHouse check the caller's right to a query, our reading of it, and our rewrite of it.
+//!
+//! Each answer is kept under the plan's key. That is safe for a read, on which ClickHouse checks grants again.
+//! A fill runs as the proxy's account, so [`Engine::authorize`] asks anew.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+use super::plan::{Part, Plan};
+use super::{Engine, Question};
+use crate::key::Key;
+use crate::reason::{Decline, Reason};
+use crate::rewrite::Settings;
+use crate::rewrite::preaggregate::{Candidate, rewrite};
+use crate::sql::quote;
+use crate::warehouse::{self, refused};
+
+/// How long a check that failed is not tried again.
+pub const DOUBT_TTL: Duration = Duration::from_secs(10);
+const ACCESS_DENIED: u32 = 497;
+const UNKNOWN_TABLE: u32 = 60;
+const UNKNOWN_DATABASE: u32 = 81;
+
+/// What DESCRIBE says.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Columns {
+    pub names: Vec<String>,
+    pub types: Vec<String>,
+}
+
+/// A statement that ClickHouse accepts from its caller, and reads as we do.
+pub struct Accepted {
+    columns: Columns,
+    at: Instant,
+}
+
+impl Columns {
+    fn expect(&self, rewritten: &Self) -> Result<(), Decline> {
+        let list = |it: &Self| it.names.iter().zip(&it.types).map(|(name, it)| format!("{name} {it}")).collect::<Vec<_>>().join(", ");
+        if self == rewritten { Ok(()) } else { Err(Reason::TypeCheck.because(format_args!("{} became {}", list(self), list(rewritten)))) }
+    }
+}
+
+impl Engine {
+    pub(super) async fn describe(&self, question: &Question, settings: &Settings, query: &impl Display) -> Result<Columns, Decline> {
+        columns(self.ask(question, settings, format!("DESCRIBE ({query})"))).await.map_err(|error| refused(&error))
+    }
+
+    pub(super) async fn accepted(&self, question: &Question, settings: &Settings, key: Key) -> Result<Arc<Accepted>, Decline> {
+        if let Some(accepted) = self.accepted.get(&key) {
+            return Ok(accepted);
+        }
+        self.unless_doubted(key, self.check_parser(question)).await?;
+        let columns = self.describe(question, settings, &question.statement.query).await?;
+        let accepted = Arc::new(Accepted { columns, at: Instant::now() });
+        self.accepted.insert(key, accepted.clone());
+        Ok(accepted)
+    }
+
+    /// ClickHouse must format the text as it formats our reprint, in which every operator has its brackets.
+    async fn check_parser(&self, question: &Question) -> Result<(), Decline> {
+        let texts = [("_preagg_sent", &question.text), ("_preagg_printed", &question.statement.to_string())];
+        let params = BTreeMap::from(texts.map(|(name, text)| (name.to_owned(), quote::parameter(text))));
+        let sql = "SELECT formatQuerySingleLine({_preagg_sent:String}), formatQuerySingleLine({_preagg_printed:String})";
+        match self.catalog.probe(sql, question.login.as_ref()).params(&params).rows::<(String, String)>().await {
+            Ok(rows) => match &rows[..] {
+                [(sent, printed)] if sent == printed => Ok(()),
+                [(_, printed)] => Err(Reason::ParserCheck.because(format_args!("we read it as {printed}"))),
+                _ => Err(Reason::ParserCheck.into()),
+            },
+            Err(error @ warehouse::Error::Server { status: 400, .. }) => Err(Reason::ParserCheck.because(error)),
+            Err(error) => Err(refused(&error)),
+        }
+    }
+
+    /// The candidate's own columns. A whole statement's DESCRIBE skips unused CTEs, and so their grants.
+    pub(super) async fn columns(&self, plan: &Plan, candidate: &Candidate) -> Result<Columns, Decline> {
+        if candidate.is_whole_statement {
+            return Ok(plan.accepted.columns.clone());
+        }
+        let key = Key::of(&(plan.key, candidate.select_id));
+        if let Some(known) = self.accepted.get(&key) {
+            return Ok(known.columns.clone());
+        }
+        let columns = self.describe(&plan.question, &plan.settings, &candidate.standalone).await?;
+        self.accepted.insert(key, Arc::new(Accepted { columns: columns.clone(), at: Instant::now() }));
+        Ok(columns)
+    }
+
+    /// Confirms that the caller may, right now, run the statement and these parts of it, under no row policy.
+    pub(super) async fn authorize(&self, plan: &Plan, parts: &[&Part]) -> Result<(), Decline> {
+        let Plan { question, settings, .. } = plan;
+        if plan.accepted.at < question.asked_at {
+            self.describe(question, settings, &question.statement.query).await?;
+        }
+        self.policies.forget();
+        for Part { candidate, .. } in parts {
+            if !candidate.is_whole_statement {
+                self.describe(question, settings, &candidate.standalone).await?;
+            }
+            self.check_policies(question, candidate).await?;
+        }
+        Ok(())
+    }
+
+    /// Confirms that a part's read has the names and types of the SELECT that it replaces.
+    pub(super) async fn check_part(&self, plan: &Plan, part: &Part) -> Result<(), Decline> {
+        let key = Key::of(&(plan.key, part.candidate.select_id, &part.work.shape.id));
+        self.once(key, async {
+            let read = part.candidate.standing_alone(part.read(None).select()?);
+            match columns(self.ask(&plan.question, &plan.settings, format!("DESCRIBE ({read})"))).await {
+                Ok(columns) => part.columns.expect(&columns),
+                Err(error) => Err(match error.code() {
+                    Some(ACCESS_DENIED) => Reason::NoGrant.because(error),
+                    Some(UNKNOWN_TABLE | UNKNOWN_DATABASE) => {
+                        self.jobs.audit(&part.work).await;
+                        Reason::ReadFailed.because(error)
+                    }
+                    Some(_) => Reason::TypeCheck.because(error),
+                    None => refused(&error),
+                }),
+            }
+        })
+        .await
+    }
+
+    /// Confirms the same of the whole statement.
+    pub(super) async fn check_statement(&self, plan: &Plan, parts: &[&Part]) -> Result<(), Decline> {
+        if parts.iter().all(|part| part.candidate.is_whole_statement) {
+            return Ok(());
+        }
+        let shapes: Vec<_> = parts.iter().map(|part| (part.candidate.select_id, &part.work.shape.id)).collect();
+        self.once(Key::of(&(plan.key, shapes)), async {
+            let reads: Vec<_> = parts.iter().map(|part| part.read(None)).collect();
+            let rewritten = rewrite(&plan.question.statement, &reads)?;
+            match self.describe(&plan.question, &plan.settings, &rewritten.query).await {
+                Ok(columns) => plan.accepted.columns.expect(&columns),
+                Err(Decline { reason: Reason::Refused, detail }) => Err(Reason::TypeCheck.because(detail)),
+                Err(decline) => Err(decline),
+            }
+        })
+        .await
+    }
+
+    async fn once(&self, key: Key, check: impl Future<Output = Result<(), Decline>>) -> Result<(), Decline> {
+        if !self.checked.contains_key(&key) {
+            self.unless_doubted(key, check).await?;
+            self.checked.insert(key, ());
+        }
+        Ok(())
+    }
+
+    /// Runs a check, unless it has lately failed in a way that would recur.
+    async fn unless_doubted(&self, key: Key, check: impl Future<Output = Result<(), Decline>>) -> Result<(), Decline> {
+        if let Some(doubt) = self.doubts.get(&key) {
+            return Err(doubt);
+        }
+        check.await.inspect_err(|decline| {
+            if matches!(decline.reason, Reason::ParserCheck | Reason::TypeCheck | Reason::NoGrant) {
+                self.doubts.insert(key, decline.clone());
+            }
+        })
+    }
+}
+
+async fn columns(describe: warehouse::Statement) -> Result<Columns, warehouse::Error> {
+    let rows = describe.rows::<Vec<Value>>().await?;
+    let text = |row: &[Value], index: usize| row.get(index).and_then(Value::as_str).unwrap_or_default().to_owned();
+    Ok(Columns { names: rows.iter().map(|row| text(row, 0)).collect(), types: rows.iter().map(|row| text(row, 1)).collect() })
+}
