@@ -87,7 +87,7 @@ impl Engine {
             let missing = coalesce(covered.spans.iter().flat_map(|(_, coverage)| coverage.missing.clone()));
             let (shape, mut slices) = (&part.work.shape, covered.slices());
             let fill = |&range| {
-                let job = Stamp { job_id: "new", range, expires_at: plan.question.now, sources: &[] };
+                let job = Stamp { job_id: "new", range, expires_at: Range::STORABLE.end, sources: &[] };
                 shape.recipe.fill.render(&shape.table, &shape.grid, &job)
             };
             explanation.stored.push(StoredSelect {

@@ -1,5 +1,8 @@
 //! Tests of the built binary against real servers, a module per topic. `tests/run` installs what they need.
 
+mod answers;
+mod generated;
 mod harness;
 mod jobs;
+mod plans;
 mod servers;

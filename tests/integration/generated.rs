@@ -1,0 +1,233 @@
+//! Seeded random queries, directly and through the proxy.
+//!
+//! `PREAGG_QUERIES=20000 PREAGG_SEED=2 tests/run generated -- --nocapture` makes a long run.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use fastrand::Rng;
+
+use crate::answers::with_range;
+use crate::harness::*;
+
+const RANGES_PER_QUERY: usize = 4;
+const QUERIES_PER_PROXY: usize = 60;
+
+const ZONES: &[&str] = &["UTC", "America/New_York", "Europe/Berlin", "Asia/Kathmandu", "America/Havana", "Australia/Lord_Howe"];
+
+const BUCKETS: &[&str] = &[
+    "toStartOfDay(timestamp)",
+    "toDate(timestamp, 'ZONE')",
+    "toStartOfDay(toTimeZone(timestamp, 'ZONE'))",
+    "toStartOfHour(timestamp, 'ZONE')",
+    "toStartOfInterval(timestamp, INTERVAL 6 HOUR, 'ZONE')",
+    "toStartOfInterval(timestamp, INTERVAL 700 MINUTE)",
+    "toStartOfInterval(toDateTime(timestamp), INTERVAL 2 DAY)",
+    "toMonday(timestamp, 'ZONE')",
+    "date_trunc('month', timestamp)",
+    "intDiv(toUInt32(timestamp), 14400) * 14400 * 1000",
+    "toStartOfDay(timestamp + INTERVAL 3 HOUR)",
+    "toHour(timestamp, 'ZONE')",
+    "formatDateTime(timestamp, '%m/%d', 'ZONE')",
+];
+
+const KEYS: &[&str] = &[
+    "country",
+    "event",
+    "team_id",
+    "lower(country)",
+    "duration_ms % 3",
+    "revenue > 50",
+    "JSONExtractString(properties, '$browser')",
+    "CASE WHEN duration_ms > 2500 THEN 'slow' WHEN duration_ms > 0 THEN 'quick' END",
+    "toString(team_id)",
+    "arrayJoin([team_id, 0])",
+    "[team_id % 2, 7]",
+    "nullIf(event, '$pageview')",
+];
+
+const AGGREGATES: &[&str] = &[
+    "count()",
+    "COUNT(*)",
+    "count(duration_ms)",
+    "count(DISTINCT person_id)",
+    "count(DISTINCT event, duration_ms % 5)",
+    "countIf(duration_ms > 4000)",
+    "count(DISTINCT country) FILTER (WHERE revenue > 0)",
+    "sum(revenue)",
+    "sum(revenue / 7)",
+    "sum(DISTINCT duration_ms)",
+    "sumIf(duration_ms, event = 'never')",
+    "sumOrNull(if(team_id = 3, duration_ms, NULL))",
+    "avg(duration_ms)",
+    "avgIf(team_id, revenue > 190)",
+    "avgWeighted(team_id, length(event))",
+    "min(timestamp)",
+    "max(toTimeZone(timestamp, 'ZONE'))",
+    "minIf(country, revenue > 100)",
+    "max(duration_ms * 2)",
+    "maxOrDefault(duration_ms)",
+    "argMax(distinct_id, timestamp)",
+    "argMin(duration_ms, timestamp)",
+    "argMinIf((event, duration_ms), timestamp, team_id = 2)",
+    "uniq(person_id)",
+    "uniq(duration_ms)",
+    "uniqExact(`$session_id`)",
+    "uniqCombined(14)(distinct_id)",
+    "uniqUpTo(3)(country)",
+    "uniqArray([team_id, length(event)])",
+    "quantileExact(0.9)(duration_ms)",
+    "quantilesTiming(0.5, 0.99)(duration_ms)",
+    "medianExact(revenue)",
+    "groupBitOr(team_id)",
+    "sumMap([team_id], [length(event)])",
+    "maxMap(map(country, team_id))",
+    "sumForEach([team_id, 1])",
+    "countResample(0, 4, 1)(team_id)",
+    "arraySort(groupUniqArray(event))",
+    "arraySort(groupArrayIf(duration_ms, revenue > 198))",
+    "groupArraySorted(3)(distinct_id)",
+    "retention(event = 'signup', revenue > 0)",
+    "sum(revenue) / greatest(count(), 1)",
+    "max(timestamp) - min(timestamp) > 3600",
+];
+
+const FILTERS: &[&str] = &[
+    "event = '$pageview'",
+    "event = 'never'",
+    "team_id IN (2, 3)",
+    "country NOT IN ('US', 'Côte d\\'Ivoire')",
+    "duration_ms > 1000",
+    "(revenue > 0 OR duration_ms IS NULL)",
+    "match(distinct_id, '^user-\\d\\d$')",
+    "toHour(timestamp, 'ZONE') BETWEEN 9 AND 17",
+    "arrayExists(timestamp -> timestamp = team_id, [1, 3])",
+    "1 = 1",
+];
+
+/// A column side, and constants that it can be compared with.
+const BOUNDS: &[(&str, &[&str])] = &[
+    (
+        "timestamp",
+        &[
+            "'@at@'",
+            "'@at_date@'",
+            "@at_s@",
+            "'@at_ms@'",
+            "toDateTime(@at_s@)",
+            "toDateTime('@at_date@', 'ZONE')",
+            "toDate('@at_date@')",
+            "toDateTime64('@at_date@ 23:59:59.999999', 6)",
+            "toDateTime64('@at_date@ 23:59:59.999', 3, 'ZONE')",
+            "fromUnixTimestamp64Milli(@at_ms@)",
+            "parseDateTimeBestEffort('@at_iso@+05:30')",
+            "parseDateTime('@at_date@', '%F', 'ZONE')",
+            "toStartOfHour(toDateTime(@at_s@)) - INTERVAL 1 DAY",
+            "addDays(toStartOfDay(toDateTime(@at_s@, 'ZONE')), 1)",
+        ],
+    ),
+    ("toTimeZone(timestamp, 'ZONE')", &["'@at_date@'", "'@at@'", "assumeNotNull(toDateTime('@at@', 'ZONE'))"]),
+    ("toDateTime(timestamp)", &["'@at_date@ 23:59:59'", "'@at_date@ 00:00:00'", "toDateTime(@at_s@)"]),
+    ("toDate(timestamp)", &["'@at_date@'", "toDate(@at_s@)", "toDateTime('@at@')"]),
+    ("toDate(timestamp, 'ZONE')", &["'@at_date@'", "toMonday(toDate('@at_date@'))"]),
+    ("CAST(timestamp AS Date)", &["'@at_date@'"]),
+    ("toStartOfHour(timestamp)", &["'@at@'", "'@at_date@ 23:00:00'"]),
+    ("toStartOfInterval(timestamp, INTERVAL 5 HOUR, 'ZONE')", &["toDateTime(@at_s@)"]),
+    ("toUnixTimestamp64Milli(timestamp)", &["@at_ms@", "@at_s@ * 1000"]),
+    ("toYYYYMMDD(timestamp)", &["toYYYYMMDD(toDate('@at_date@'))"]),
+];
+
+const WINDOWS: &[&str] = &["", "window = '1h'", "timezone = 'America/New_York'", "window = '6h'\ntimezone = 'Asia/Kolkata'", "window = '2d'"];
+
+fn pick<T: Copy>(rng: &mut Rng, from: &[T]) -> T {
+    from[rng.usize(..from.len())]
+}
+
+fn some(rng: &mut Rng, from: &[&str], count: std::ops::RangeInclusive<usize>) -> Vec<String> {
+    let count = rng.usize(count);
+    rng.choose_multiple(from.iter().map(ToString::to_string), count)
+}
+
+/// A SELECT with `BOUNDS` in place of its bounds, and whether it sorts its rows fully.
+fn select(rng: &mut Rng) -> (String, bool) {
+    let mut keys = if rng.u8(..3) > 0 { some(rng, BUCKETS, 1..=1) } else { Vec::new() };
+    keys.extend(some(rng, KEYS, 0..=2));
+    let aggregates = some(rng, AGGREGATES, usize::from(keys.is_empty())..=4);
+    let names: Vec<_> = (0..keys.len()).map(|index| format!("k{index}")).collect();
+    let named = keys.iter().zip(&names).map(|(key, name)| format!("{key} AS {name}"));
+    let columns: Vec<_> = named.chain(aggregates.iter().cloned()).collect();
+
+    let source = pick(rng, &["events", "shop.events AS e", "(SELECT * FROM events WHERE team_id != 2) AS v"]);
+    let filter: String = some(rng, FILTERS, 0..=2).iter().map(|term| format!("{term} AND ")).collect();
+    let mut sql = format!("SELECT {} FROM {source} WHERE {filter}BOUNDS", columns.join(", "));
+    let mut is_sorted = keys.is_empty();
+    if !keys.is_empty() {
+        let positions: Vec<_> = (1..=keys.len()).map(|position| position.to_string()).collect();
+        let spelling = rng.usize(..3);
+        let subtotals = pick(rng, &["", "", "", "", "", " WITH TOTALS", " WITH ROLLUP", " WITH CUBE"]);
+        sql += &format!(" GROUP BY {}{subtotals}", [&names, &keys, &positions][spelling].join(", "));
+        sql += pick(rng, &["", "", "", " HAVING count() > 3", " HAVING max(revenue) > 10 OR min(team_id) = 1"]);
+        // Subtotals blank their keys, and may then tie with a group.
+        is_sorted = rng.bool() && matches!(subtotals, "" | " WITH TOTALS");
+        if is_sorted {
+            sql += &format!(" ORDER BY {}{}", pick(rng, &["", "count() DESC, "]), names.join(", "));
+            sql += pick(rng, &["", "", " LIMIT 20", " LIMIT 5 OFFSET 2", " LIMIT 2 BY k0"]);
+        }
+    }
+    match rng.u8(..8) {
+        0 => (format!("WITH totals AS ({sql}) SELECT * FROM totals"), false),
+        1 => (format!("SELECT count() FROM ({sql})"), false),
+        2 if is_sorted => (format!("{sql} FORMAT JSON"), true),
+        _ => (sql, is_sorted),
+    }
+}
+
+fn bounds(rng: &mut Rng) -> String {
+    let mut bound = |end: &str, operators: [(&str, &str, &str); 2]| {
+        let (side, constants) = if rng.bool() { BOUNDS[0] } else { pick(rng, BOUNDS) };
+        let (constant, (infix, flipped, function)) = (pick(rng, constants).replace("@at", end), pick(rng, &operators));
+        match rng.u8(..5) {
+            0 => format!("{constant} {flipped} {side}"),
+            1 => format!("ifNull({function}({side}, {constant}), 0)"),
+            _ => format!("{side} {infix} {constant}"),
+        }
+    };
+    let lower = bound("@from", [(">=", "<=", "greaterOrEquals"), (">", "<", "greater")]);
+    let upper = bound("@to", [("<=", ">=", "lessOrEquals"), ("<", ">", "less")]);
+    format!("{lower} AND {upper}")
+}
+
+#[test]
+fn random_queries_have_equal_answers() {
+    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (total, mut rng) = (number("PREAGG_QUERIES", 300), Rng::with_seed(number("PREAGG_SEED", 1) as u64));
+    let (mut outcomes, mut wrong) = (BTreeMap::<String, usize>::new(), Vec::new());
+
+    for window in WINDOWS.iter().cycle().take(total.div_ceil(QUERIES_PER_PROXY)) {
+        let proxy = Proxy::with_rules(rule("events", "timestamp", &format!("max_job_span = '30d'\n{window}")));
+        for _ in 0..QUERIES_PER_PROXY / RANGES_PER_QUERY {
+            let ((select, is_sorted), zone) = (select(&mut rng), pick(&mut rng, ZONES));
+            for _ in 0..RANGES_PER_QUERY {
+                // Around the clock changes of March and April.
+                let start = 1_772_500_000 + rng.i64(..20 * 86_400);
+                let sql = select.replace("BOUNDS", &bounds(&mut rng)).replace("ZONE", zone);
+                let sql = with_range(&sql, [start, start + rng.i64(2 * 86_400..18 * 86_400)]);
+                let ask = || if is_sorted { proxy.same_order(&sql) } else { proxy.same(&sql) };
+                match catch_unwind(AssertUnwindSafe(ask)) {
+                    Ok(reply) => {
+                        if !matches!(reply.reason(), "" | "short-range") {
+                            eprintln!("{}: {sql}", reply.reason());
+                        }
+                        *outcomes.entry(format!("{} {}", reply.outcome(), reply.reason())).or_default() += 1;
+                    }
+                    Err(_) => wrong.push(format!("{window:?}: {sql}")),
+                }
+            }
+        }
+    }
+    eprintln!("{outcomes:?}");
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+    let count = |outcome: &str| outcomes.iter().filter(|(key, _)| key.starts_with(outcome)).map(|(_, count)| count).sum::<usize>();
+    assert!((count("hit") + count("fill")) * 10 >= total * 9, "too few were accelerated: {outcomes:?}");
+    assert_eq!(count("fallback"), 0, "{outcomes:?}");
+}

@@ -1,0 +1,1 @@
+SELECT count() FROM events WHERE timestamp < '2026-02-01'
