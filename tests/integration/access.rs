@@ -1,0 +1,124 @@
+//! Nobody sees through the proxy what ClickHouse would not show them. The users are in `harness/users.xml`.
+
+use crate::harness::*;
+
+/// Whole days, so that the raw branch of the read holds no row.
+const SIGNUPS: &str = "SELECT toDate(timestamp) AS day, count() FROM events \
+    WHERE event = 'signup' AND timestamp >= '2026-02-01' AND timestamp < '2026-03-01' GROUP BY day";
+
+fn own_server() -> ClickHouse {
+    let server = ClickHouse::start();
+    server.load(20_000);
+    server
+}
+
+#[test]
+fn a_row_policy_is_never_answered_from_storage() {
+    let proxy = Proxy::start();
+    proxy.same(Call::sql(daily()).user("tenant")).expect("pass").because("row-policy");
+    assert_eq!(proxy.fills(), 0);
+    proxy.same(daily()).expect("fill");
+    proxy.same(Call::sql(daily()).param("user", "tenant").param("password", "tenant")).because("row-policy");
+}
+
+#[test]
+fn an_account_under_a_row_policy_stores_nothing() {
+    let proxy = Setup::new().account("tenant").start();
+    proxy.same(daily()).expect("pass").because("row-policy");
+}
+
+#[test]
+fn the_least_grants_are_enough_for_the_account() {
+    let proxy = Setup::new().account("proxy").start();
+    proxy.same(daily()).expect("fill");
+    proxy.same(daily()).expect("hit");
+    proxy.same(Call::sql(daily()).user("tenant")).because("row-policy");
+}
+
+#[test]
+fn the_accounts_profile_does_not_reach_stored_rows() {
+    let proxy = Setup::new().account("tokyo").start();
+    let sql = "SELECT toString(toDateTime(toUInt32(toStartOfHour(ts)))) AS t, count() FROM requests \
+        WHERE ts >= today() - 5 AND ts < today() - 1 GROUP BY t";
+    proxy.same(sql).expect("fill");
+}
+
+#[test]
+fn callers_whom_clickhouse_refuses_start_no_fill() {
+    let proxy = Proxy::start();
+    let unused = format!("WITH unused AS ({}) SELECT 1", daily());
+    let beside_forbidden = format!("SELECT * FROM ({SIGNUPS}) AS a, teams");
+    for call in [
+        Call::sql(daily()).user("outsider"),
+        Call::sql(daily()).user("narrow"),
+        Call::sql(unused).user("narrow"),
+        Call::sql(beside_forbidden).user("narrow"),
+        Call::sql(daily()).user("nobody"),
+        Call::sql(daily()).user("reader").param("max_threads", 1),
+        Call::sql(daily() + " SETTINGS max_threads = 1").user("reader"),
+        Call::sql(daily()).param("role", "nobody"),
+    ] {
+        proxy.same(call).expect("pass").because("refused");
+    }
+    assert_eq!(proxy.fills(), 0);
+}
+
+#[test]
+fn a_caller_without_a_grant_on_stored_results_is_passed() {
+    let proxy = Proxy::start();
+    proxy.same(Call::sql(daily()).user("plain")).expect("pass").because("no-grant");
+    assert_eq!(proxy.fills(), 0);
+    proxy.same(Call::sql(daily()).user("reader")).expect("fill");
+}
+
+#[test]
+fn a_limit_on_reading_cannot_be_got_round() {
+    let proxy = Proxy::start();
+    proxy.same(daily()).expect("fill");
+    let reply = proxy.same(Call::sql(daily()).user("limited")).expect("pass").because("read-limit");
+    assert_eq!(reply.exception_code(), Some(158));
+    proxy.same(Call::sql(daily()).param("max_bytes_to_read", 1000)).because("read-limit");
+}
+
+#[test]
+fn changes_of_access_take_hold() {
+    let server = own_server();
+    let proxy = Setup::on(&server).start();
+    let (narrow, reader) = (Call::sql(SIGNUPS).user("narrow"), Call::sql(SIGNUPS).user("reader"));
+    proxy.same(&narrow).expect("fill");
+    proxy.same(&narrow).expect("hit");
+    proxy.same(&reader).expect("hit");
+
+    server.edit_users("SELECT(timestamp, event)", "SELECT(timestamp)");
+    let fills = proxy.fills();
+    assert_eq!(proxy.same(&narrow).status, 403, "a revoked grant holds from the next query");
+    assert_eq!(proxy.same(Call::sql(SIGNUPS.replace("03-01", "03-09")).user("narrow")).status, 403);
+    assert_eq!(proxy.fills(), fills);
+
+    let policy = "<databases><shop><events><filter>team_id = 3</filter></events></shop></databases>";
+    server.edit_users("<password>reader</password>", &format!("<password>reader</password>{policy}"));
+    wait_for("the new policy", || proxy.query(&reader).reason() == "row-policy");
+    proxy.same(&reader).expect("pass");
+}
+
+#[test]
+fn a_session_changed_behind_the_proxys_back_is_respected() {
+    let proxy = Proxy::start();
+    let sql = "SELECT count(DISTINCT uuid) FROM events WHERE team_id = {team:UInt8} AND timestamp >= '2026-02-01' \
+        AND timestamp < '2026-03-01'";
+    for change in [
+        "SET count_distinct_implementation = 'uniqHLL12'",
+        "SET param_team = 2",
+        "CREATE TEMPORARY TABLE events AS SELECT * FROM shop.events WHERE country = 'DE'",
+        "USE system",
+    ] {
+        let session = unique("session");
+        let call = |sql: &str| Call::post("/", sql).param("session_id", &session).param("param_team", 1);
+        proxy.query(call("USE shop")).ok();
+        proxy.same(call(sql)).expect_any(&["fill", "hit"]);
+        proxy.same(call(sql)).expect("hit");
+        // As another proxy would relay it.
+        clickhouse().query(call(change)).ok();
+        proxy.same(call(sql));
+    }
+}
