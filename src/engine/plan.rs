@@ -35,6 +35,7 @@ pub struct Part {
     pub work: Work,
     pub view: Arc<View>,
     pub columns: Columns,
+    exact_range: Option<Range>,
     assumptions: Vec<String>,
 }
 
@@ -58,6 +59,7 @@ impl Part {
             shape: &self.work.shape,
             names: &self.columns.names,
             tiling,
+            exact_range: self.exact_range,
             assumptions: &self.assumptions,
         }
     }
@@ -137,7 +139,8 @@ impl Engine {
             false => Vec::new(),
         };
         let work = Work { shape, rule: candidate.rule.name.clone(), policy: Policy::from(&*candidate.rule) };
-        let part = Part { candidate, layout, spans, work, view, columns, assumptions };
+        let exact_range = if self.failures.has_any(plan.key) { None } else { candidate.estimated_limits(&question.context()) };
+        let part = Part { candidate, layout, spans, work, view, columns, exact_range, assumptions };
         part.read(None).check()?;
         Ok(part)
     }

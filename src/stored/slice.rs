@@ -54,15 +54,14 @@ pub fn rows_are_present(table: &TableName, slices: &[Slice], assumptions: &[Stri
     let jobs: BTreeMap<_, _> = slices.iter().map(|slice| (slice.job_id.as_str(), slice.job_rows)).collect();
     let rows: u64 = jobs.values().sum();
     let ids = job_is_one_of(jobs.iter().filter(|(_, rows)| **rows > 0).map(|(id, _)| *id));
-    // Some settings make the count of nothing NULL.
-    let count = format!("ifNull((SELECT count() FROM {} AS {STORED} WHERE {ids}), 0)", table.sql());
-    let mut checks = format!("throwIf({count} != {rows}, 'preagg: stored rows are missing')");
+    let mut checks = format!("throwIf(count() != {rows}, 'preagg: stored rows are missing')");
     if !assumptions.is_empty() {
         let all = assumptions.join(") AND (");
         checks += &format!(" + throwIf(NOT ifNull(({all}), 0), 'preagg: the plan does not fit this query')");
     }
-    // As a subquery it runs even if no row is read.
-    format!("(SELECT {checks}) = 0")
+    // As a subquery it runs even if no row is read. Some settings make the count of nothing NULL, and then
+    // the CAST fails.
+    format!("CAST((SELECT {checks} FROM {} AS {STORED} PREWHERE {ids}) AS UInt8) = 0", table.sql())
 }
 
 fn job_is_one_of<'a>(ids: impl Iterator<Item = &'a str>) -> String {

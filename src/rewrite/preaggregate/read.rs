@@ -7,7 +7,7 @@ use crate::catalog::Caller;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
 use crate::sql::ast::{GroupBy, Relation, Select, Statement, Window};
-use crate::sql::{Call, Expr, Over, list, quote, unquote};
+use crate::sql::{Call, Expr, Over, column_of, list, quote, unquote};
 use crate::stored::{STORED, Shape, Slice, rows_are_present, rows_of};
 use crate::time::{Range, Tiling};
 
@@ -20,6 +20,8 @@ pub struct Read<'a> {
     pub names: &'a [String],
     /// `None` leaves out the checks, for a DESCRIBE, which would run them.
     pub tiling: Option<&'a Tiling<Slice>>,
+    /// The range outside which the bounds are expected to pass nothing at all.
+    pub exact_range: Option<Range>,
     /// More SQL that must be true for the read to be right.
     pub assumptions: &'a [String],
 }
@@ -93,12 +95,36 @@ impl Read<'_> {
         };
 
         let spans = tiling.stored();
-        let unstored = spans.iter().map(|span| candidate.time.outside(*span));
-        let raw = candidate.raw(self.layout.form, candidate.bounds.terms().cloned().chain(unstored));
         let mut assumptions = vec![candidate.bounds.hold_over(&spans, &candidate.time).to_string()];
+        let raw = match &spans[..] {
+            [span] if self.exact_range == Some(*span) => {
+                assumptions.push(candidate.bounds.end_at(*span, &candidate.time).to_string());
+                self.no_rows()
+            }
+            _ => {
+                let unstored = spans.iter().map(|span| candidate.time.outside(*span));
+                candidate.raw(self.layout.form, candidate.bounds.terms().cloned().chain(unstored))
+            }
+        };
         assumptions.extend_from_slice(self.assumptions);
         let checks = rows_are_present(&self.shape.table, tiling.pieces(), &assumptions);
-        format!("{stored} WHERE {} AND {checks} UNION ALL {raw}", rows_of(tiling.pieces()))
+        format!("{stored} PREWHERE {} AND {checks} UNION ALL {raw}", rows_of(tiling.pieces()))
+    }
+
+    /// A raw branch that reads nothing. With the filter in place, ClickHouse would read a granule wherever its
+    /// index cannot rule a row out, which for whole days costs more than all the rest.
+    ///
+    /// A false filter drops out of the check of grants, so its columns are named in GROUP BY.
+    fn no_rows(&self) -> Select {
+        let candidate = self.candidate;
+        let mut columns: Vec<Expr> = Vec::new();
+        for part in candidate.filter.iter().chain(candidate.bounds.terms()).flat_map(Expr::descendants) {
+            if column_of(part).is_some() && !columns.contains(part) {
+                columns.push(part.clone());
+            }
+        }
+        let keys = candidate.keys.iter().cloned().chain([Expr::call("ignore", columns)]).collect();
+        Select { filter: Some(Expr::integer(0)), group_by: GroupBy::Keys(keys), ..candidate.raw(self.layout.form, []) }
     }
 
     /// With LIMIT and no ORDER BY, the order of groups decides which are kept. Ours is not ClickHouse's, so the

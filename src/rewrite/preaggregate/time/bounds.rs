@@ -13,7 +13,7 @@ use crate::rewrite::Context;
 use crate::rewrite::preaggregate::purity::{self, is_constant};
 use crate::rewrite::preaggregate::Candidate;
 use crate::sql::{Expr, column_of, list};
-use crate::time::{DAY, Range, coalesce};
+use crate::time::{DAY, Grid, Range, coalesce};
 
 /// The most ranges that a filter may join by OR, as a comparison of periods does.
 const MAX_ALTERNATIVES: usize = 4;
@@ -94,23 +94,57 @@ impl Bounds {
         };
         checks.unwrap_or(Expr::integer(1))
     }
+
+    /// A constant condition: no instant outside this span passes the filter's terms.
+    pub(in crate::rewrite::preaggregate) fn end_at(&self, span: Range, time: &TimeColumn) -> Expr {
+        let fails_beyond = |lower: bool| {
+            let bounds = self.plain(time).filter(|bound| bound.is_lower() == lower);
+            let beyond = bounds.map(|bound| match lower {
+                true => bound.with(time.value_before(Expr::integer(span.start), &bound.zone), time),
+                false => bound.with(time.value_at(Expr::integer(span.end), &bound.zone), time),
+            });
+            Expr::operator("not", [Expr::all(beyond).unwrap_or(Expr::integer(1))])
+        };
+        Expr::operator("and", [fails_beyond(true), fails_beyond(false)])
+    }
+
+    /// The bounds on the column itself, which unlike a function of it cannot wrap around in some far year.
+    fn plain(&self, time: &TimeColumn) -> impl Iterator<Item = &Bound> {
+        let bounds = match &self.alternatives[..] {
+            [bounds] if !time.is_between_zones() => &bounds[..],
+            _ => &[],
+        };
+        bounds.iter().filter(|bound| match bound.side.as_call() {
+            Some(("toTimeZone" | "toTimezone", [inner, _])) => *inner == time.expr(),
+            _ => bound.side == time.expr(),
+        })
+    }
 }
 
 impl Candidate {
     /// The ranges that pass the bounds, if we can tell without asking.
     pub fn estimated_ranges(&self, context: &Context) -> Option<Vec<Range>> {
-        let clocks: &[i64] = if self.bounds.read_the_clock() { &[-CLOCK_SLACK, CLOCK_SLACK] } else { &[0] };
-        let mut ranges = Vec::new();
-        for bounds in &self.bounds.alternatives {
-            let mut range = Range::STORABLE;
-            for (bound, shift) in bounds.iter().flat_map(|bound| clocks.iter().map(move |shift| (bound, shift))) {
-                let mut estimator = Estimator::new(&self.time, context);
-                estimator.now += shift;
-                range = range.intersect(bound.estimate(estimator, &self.time)?);
-            }
-            ranges.push(range);
-        }
-        Some(ranges)
+        let narrowest = |bounds: &Vec<Bound>| {
+            let mut ranges = self.clocks(context).map(|clock| estimate_all(bounds, &clock, &self.time, false));
+            ranges.try_fold(Range::STORABLE, |range, next| Some(range.intersect(next?)))
+        };
+        self.bounds.alternatives.iter().map(narrowest).collect()
+    }
+
+    /// A range outside which we expect no tick to pass the bounds.
+    pub fn estimated_limits(&self, context: &Context) -> Option<Range> {
+        let mut ranges = self.clocks(context).map(|clock| estimate_all(self.bounds.plain(&self.time), &clock, &self.time, true));
+        let first = ranges.next()??;
+        ranges.all(|range| range == Some(first)).then_some(first)
+    }
+
+    fn clocks<'a>(&self, context: &Context<'a>) -> impl Iterator<Item = Estimator<'a>> {
+        let shifts: &[i64] = if self.bounds.read_the_clock() { &[-CLOCK_SLACK, CLOCK_SLACK] } else { &[0] };
+        shifts.iter().map(|shift| {
+            let mut estimator = Estimator::new(&self.time, context);
+            estimator.now += shift;
+            estimator
+        })
     }
 
     /// A query for the same ranges: a row with the start and the end of each, to within `step` seconds.
@@ -133,7 +167,7 @@ impl Candidate {
 
     /// The whole windows within `ranges` that have settled. Ranges that overlap are cut, not joined, so that
     /// each part is within one alternative of the filter.
-    pub fn storable(&self, ranges: &[Range], grid: &crate::time::Grid, now: i64) -> Vec<Range> {
+    pub fn storable(&self, ranges: &[Range], grid: &Grid, now: i64) -> Vec<Range> {
         let settle = i64::try_from(self.rule.settle.as_secs()).unwrap_or(i64::MAX);
         let settled = Range::STORABLE.intersect(Range::new(0, now.saturating_sub(settle)));
         let mut spans: Vec<Range> = Vec::new();
@@ -154,23 +188,31 @@ impl Bound {
 
     /// A lower bound at the first tick of a second, or an upper bound at the last tick before it.
     fn at(&self, second: Expr, time: &TimeColumn) -> Expr {
-        let value = if self.is_lower() { time.value_at(second, &self.zone) } else { time.value_before(second, &self.zone) };
+        self.with(if self.is_lower() { time.value_at(second, &self.zone) } else { time.value_before(second, &self.zone) }, time)
+    }
+
+    fn with(&self, value: Expr, time: &TimeColumn) -> Expr {
         Expr::operator(self.comparison, [time.substituted(&self.side, &value), self.constant.clone()])
     }
 
-    fn estimate(&self, mut estimator: Estimator, time: &TimeColumn) -> Option<Range> {
+    /// `widest` takes in each second of which any tick passes, and not just those of which all do.
+    fn estimate(&self, mut estimator: Estimator, time: &TimeColumn, widest: bool) -> Option<Range> {
         let (constant, zone, side) = (estimator.value(&self.constant)?, self.zone.parse().ok()?, time.expanded(&self.side));
         // Finds the first second that is past the constant.
         let Range { start: mut low, end: mut high } = Range::STORABLE;
         while low < high {
             let middle = low + (high - low) / 2;
-            estimator.column = Some(estimate::column_value(&time.data_type, middle, !self.is_lower(), zone)?);
+            estimator.column = Some(estimate::column_value(&time.data_type, middle, self.is_lower() == widest, zone)?);
             let order = estimate::compare(&estimator.value(&side)?, &constant)?;
             let is_past = if matches!(self.comparison, "greaterOrEquals" | "less") { order.is_ge() } else { order.is_gt() };
             if is_past { high = middle } else { low = middle + 1 }
         }
         Some(if self.is_lower() { Range::new(low, Range::STORABLE.end) } else { Range::new(Range::STORABLE.start, low) })
     }
+}
+
+fn estimate_all<'a>(bounds: impl IntoIterator<Item = &'a Bound>, estimator: &Estimator, time: &TimeColumn, widest: bool) -> Option<Range> {
+    bounds.into_iter().try_fold(Range::STORABLE, |range, bound| Some(range.intersect(bound.estimate(estimator.clone(), time, widest)?)))
 }
 
 /// `None` unless the condition is nothing but bounds.
