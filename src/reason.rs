@@ -144,3 +144,16 @@ impl fmt::Display for Decline {
 }
 
 impl std::error::Error for Decline {}
+
+#[cfg(test)]
+mod tests {
+    use super::Reason;
+
+    #[test]
+    fn the_docs_list_every_reason() {
+        let docs = include_str!("../docs/reasons.md");
+        let rows: Vec<_> = Reason::ALL.iter().map(|it| format!("| `{}` | {} |", it.code(), it.meaning())).collect();
+        let listed: Vec<_> = docs.lines().skip_while(|line| *line != "| Code | Meaning |").skip(2).collect();
+        assert!(listed == rows, "docs/reasons.md should end with:\n{}", rows.join("\n"));
+    }
+}
