@@ -7,7 +7,7 @@ use crate::engine::Engine;
 use crate::jobs::Jobs;
 use crate::metrics::Metrics;
 use crate::upstream::Upstream;
-use crate::warehouse::Warehouse;
+use crate::warehouse::{Sources, Warehouse};
 
 /// An error that ends a command. It is only ever shown.
 pub type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -19,6 +19,7 @@ pub struct App {
     pub upstream: Arc<Upstream>,
     pub warehouse: Warehouse,
     pub jobs: Jobs,
+    pub sources: Arc<Sources>,
     pub engine: Arc<Engine>,
 }
 
@@ -29,7 +30,15 @@ impl App {
         let upstream = Arc::new(Upstream::new(&config.clickhouse)?);
         let warehouse = Warehouse::new(upstream.clone(), &config.clickhouse);
         let jobs = Jobs::new(&config, warehouse.clone(), metrics.clone())?;
-        let engine = Arc::new(Engine {});
-        Ok(Arc::new(Self { config, rules, metrics, upstream, warehouse, jobs, engine }))
+        let sources = Arc::new(Sources::new(warehouse.clone()));
+        let engine = Arc::new(Engine::new(
+            &config,
+            rules.clone(),
+            warehouse.clone(),
+            sources.clone(),
+            jobs.clone(),
+            metrics.clone(),
+        ));
+        Ok(Arc::new(Self { config, rules, metrics, upstream, warehouse, jobs, sources, engine }))
     }
 }

@@ -13,6 +13,7 @@ mod config;
 mod demo;
 mod engine;
 mod jobs;
+mod key;
 mod metrics;
 mod proxy;
 mod reason;

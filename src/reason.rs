@@ -152,7 +152,8 @@ mod tests {
     #[test]
     fn the_docs_list_every_reason() {
         let docs = include_str!("../docs/reasons.md");
-        let rows: Vec<_> = Reason::ALL.iter().map(|it| format!("| `{}` | {} |", it.code(), it.meaning())).collect();
+        let rows: Vec<_> =
+            Reason::ALL.iter().map(|it| format!("| `{}` | {} |", it.code(), it.meaning())).collect();
         let listed: Vec<_> = docs.lines().skip_while(|line| *line != "| Code | Meaning |").skip(2).collect();
         assert!(listed == rows, "docs/reasons.md should end with:\n{}", rows.join("\n"));
     }

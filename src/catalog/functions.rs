@@ -31,8 +31,20 @@ pub struct AggregateName<'a> {
 
 /// `SimpleState` and `OrNull` come before the names that they end in.
 const COMBINATORS: &[&str] = &[
-    "If", "Distinct", "Array", "Map", "SimpleState", "State", "Merge", "OrNull", "OrDefault", "ForEach", "Resample",
-    "ArgMin", "ArgMax", "Tuple",
+    "If",
+    "Distinct",
+    "Array",
+    "Map",
+    "SimpleState",
+    "State",
+    "Merge",
+    "OrNull",
+    "OrDefault",
+    "ForEach",
+    "Resample",
+    "ArgMin",
+    "ArgMax",
+    "Tuple",
 ];
 
 #[derive(Debug, Default)]
@@ -94,6 +106,8 @@ pub fn is_known_volatile(name: &str) -> bool {
         lowCardinality naiveBayes neighbor now obfuscate query_id queryID rand region revision rowNumber running \
         server session shard showCertificate tcpPort toColumnTypeName transaction uptime utc zookeeper";
     const NAMES: &str = "database schema timezone today user uuid version yesterday dateTimeToUUIDv7";
-    let starts_with = |prefix: &str| name.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
-    PREFIXES.split_whitespace().any(starts_with) || NAMES.split(' ').any(|known| known.eq_ignore_ascii_case(name))
+    let starts_with =
+        |prefix: &str| name.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix));
+    PREFIXES.split_whitespace().any(starts_with)
+        || NAMES.split(' ').any(|known| known.eq_ignore_ascii_case(name))
 }

@@ -50,7 +50,8 @@ impl RowPolicy {
 
     /// Whether it may hide rows from this caller.
     pub fn restricts(&self, caller: &Caller) -> bool {
-        let names = |list: &[String]| list.iter().any(|name| *name == caller.user || caller.roles.contains(name));
+        let names =
+            |list: &[String]| list.iter().any(|name| *name == caller.user || caller.roles.contains(name));
         let lets_all_through = matches!(self.filter.as_str(), "1" | "true" | "1 = 1");
         !lets_all_through && (self.applies_to_all || names(&self.applies_to)) && !names(&self.except)
     }

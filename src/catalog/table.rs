@@ -7,8 +7,15 @@ pub struct Table {
     pub name: TableName,
     pub engine: String,
     pub columns: Vec<Column>,
-    /// The table on each shard, when this one is Distributed.
-    pub local: Option<TableName>,
+    /// Where the rows are, when this table is Distributed.
+    pub local: Option<Shards>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Shards {
+    pub cluster: String,
+    /// The table on each shard.
+    pub table: TableName,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -26,7 +26,9 @@ impl TimeType {
         match name.to_ascii_lowercase().as_str() {
             "nullable" | "lowcardinality" => Self::of(args.first()?),
             "date" | "date32" => Some(Self::Date),
-            "datetime" | "timestamp" if args.len() == usize::from(zone.is_some()) => Some(Self::Instant { digits: None, zone }),
+            "datetime" | "timestamp" if args.len() == usize::from(zone.is_some()) => {
+                Some(Self::Instant { digits: None, zone })
+            }
             "datetime64" => {
                 let digits = args.first().map_or(Some(3), |digits| digits.as_integer()?.try_into().ok());
                 Some(Self::Instant { digits: Some(digits.filter(|digits| *digits <= 9)?), zone })

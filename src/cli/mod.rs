@@ -5,6 +5,7 @@
 
 mod check;
 mod demo;
+mod explain;
 mod invalidate;
 mod jobs;
 mod logging;
@@ -46,6 +47,8 @@ enum Command {
     Serve(serve::Args),
     /// Try the proxy on an embedded ClickHouse with sample data
     Demo(demo::Args),
+    /// Show what the proxy would do with a query; changes nothing
+    Explain(explain::Args),
     /// List stored shapes and their jobs
     Jobs(jobs::Args),
     /// Forget stored windows, by rule, shape or range
@@ -62,6 +65,7 @@ impl Command {
             Self::Invalidate(args) => invalidate::run(args, &config).await,
             Self::Demo(args) => demo::run(args).await,
             Self::Check(args) => check::run(args, &config).await,
+            Self::Explain(args) => explain::run(args, &config).await,
         }
     }
 }

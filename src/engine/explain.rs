@@ -95,13 +95,24 @@ impl Engine {
                 shape: shape.id.to_string(),
                 table: shape.table.to_string(),
                 form: if part.layout.form == Form::Values { "values" } else { "states" },
-                window: humantime::format_duration(std::time::Duration::from_secs(shape.grid.width().unsigned_abs())).to_string(),
+                window: humantime::format_duration(std::time::Duration::from_secs(
+                    shape.grid.width().unsigned_abs(),
+                ))
+                .to_string(),
                 timezone: shape.grid.zone().name(),
-                stored: coalesce(slices.iter().map(|slice| slice.range)).iter().map(Range::to_string).collect(),
+                stored: coalesce(slices.iter().map(|slice| slice.range))
+                    .iter()
+                    .map(Range::to_string)
+                    .collect(),
                 missing: missing.iter().map(Range::to_string).collect(),
                 fill: missing.first().map(fill),
             });
-            slices.extend(missing.into_iter().map(|range| Slice { job_id: "new".into(), range, job_range: range, job_rows: 1 }));
+            slices.extend(missing.into_iter().map(|range| Slice {
+                job_id: "new".into(),
+                range,
+                job_range: range,
+                job_rows: 1,
+            }));
             tilings.push((part, Tiling::of_slices(&part.spans, slices)?));
         }
         if !tilings.is_empty() {
@@ -118,7 +129,9 @@ impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Outcome: {}", self.outcome)?;
         for it in &self.stored {
-            let ranges = |ranges: &[String]| if ranges.is_empty() { "nothing".into() } else { ranges.join("\n           ") };
+            let ranges = |ranges: &[String]| {
+                if ranges.is_empty() { "nothing".into() } else { ranges.join("\n           ") }
+            };
             write!(f, "\n\nRule {} stores {} per {} ({})", it.rule, it.form, it.window, it.timezone)?;
             write!(f, "\n  shape    {}\n  table    {}", it.shape, it.table)?;
             write!(f, "\n  stored   {}\n  missing  {}", ranges(&it.stored), ranges(&it.missing))?;

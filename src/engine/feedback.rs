@@ -93,7 +93,10 @@ impl Engine {
             if elapsed < QUICK || plan.parts[it.part].candidate.rule.min_gain == 0.0 {
                 continue;
             }
-            let slow = self.slow_reads.entry_by_ref(&work.shape.id).and_upsert_with(|count| count.map_or(1, |it| it.value().saturating_add(1)));
+            let slow = self
+                .slow_reads
+                .entry_by_ref(&work.shape.id)
+                .and_upsert_with(|count| count.map_or(1, |it| it.value().saturating_add(1)));
             // A power of five, so that a shape that wins is raced ever more rarely.
             let count = slow.into_value();
             if count >= SLOW_READS && SLOW_READS.pow(count.ilog(SLOW_READS)) == count {
@@ -108,12 +111,20 @@ impl Engine {
     /// The source gets only the time that storage took, so a race costs at most four reads.
     async fn race(&self, part: &Part, served: &Served) {
         let recipe = &part.work.shape.recipe;
-        let run = |sql: String| self.warehouse.query(format!("{sql} FORMAT Null")).settings(&recipe.settings).params(&recipe.params);
-        let (aided, unaided) = (part.read(None).aided(served.tiling.pieces()), part.candidate.unaided(&served.tiling.stored()));
+        let run = |sql: String| {
+            self.warehouse
+                .query(format!("{sql} FORMAT Null"))
+                .settings(&recipe.settings)
+                .params(&recipe.params)
+        };
+        let (aided, unaided) =
+            (part.read(None).aided(served.tiling.pieces()), part.candidate.unaided(&served.tiling.stored()));
         let source_wins = async || -> Result<bool, warehouse::Error> {
             let stored = run(aided.clone()).execute().await?.elapsed;
-            let limited = run(unaided.to_string()).setting("max_execution_time", stored.as_secs_f64().max(0.001));
-            Ok(stored >= QUICK / 2 && limited.setting("timeout_overflow_mode", "throw").execute().await?.elapsed < stored)
+            let limited =
+                run(unaided.to_string()).setting("max_execution_time", stored.as_secs_f64().max(0.001));
+            Ok(stored >= QUICK / 2
+                && limited.setting("timeout_overflow_mode", "throw").execute().await?.elapsed < stored)
         };
         if source_wins().await.unwrap_or(false) && source_wins().await.unwrap_or(false) {
             tracing::info!(rule = %part.work.rule, shape = %part.work.shape.id, "stored results are slower than the source");

@@ -60,7 +60,11 @@ impl Covered<'_> {
 
 impl Engine {
     /// `on_miss` overrides the rules' own.
-    pub(super) async fn rewritten(&self, plan: &Plan, on_miss: Option<OnMiss>) -> Result<Rewritten, Declined> {
+    pub(super) async fn rewritten(
+        &self,
+        plan: &Plan,
+        on_miss: Option<OnMiss>,
+    ) -> Result<Rewritten, Declined> {
         let mut declined = plan.declined.clone();
         let mut covered = Vec::new();
         for (index, part) in plan.parts.iter().enumerate() {
@@ -77,11 +81,17 @@ impl Engine {
         if !with_gaps.is_empty() {
             self.authorize(plan, &with_gaps).await.map_err(|why| first.declined(why))?;
         }
-        let limit = plan.settings.time_limit.and_then(|limit| Duration::try_from_secs_f64(limit * SHARE_OF_TIME_LIMIT).ok());
-        let deadline = plan.question.asked_at + limit.map_or(self.wait_timeout, |limit| limit.min(self.wait_timeout));
+        let limit = plan
+            .settings
+            .time_limit
+            .and_then(|limit| Duration::try_from_secs_f64(limit * SHARE_OF_TIME_LIMIT).ok());
+        let deadline =
+            plan.question.asked_at + limit.map_or(self.wait_timeout, |limit| limit.min(self.wait_timeout));
         let fills = covered.into_iter().map(async |it| {
             let part = it.part;
-            self.fill(it, on_miss.unwrap_or(part.candidate.rule.on_miss), deadline).await.map_err(|why| part.declined(why))
+            self.fill(it, on_miss.unwrap_or(part.candidate.rule.on_miss), deadline)
+                .await
+                .map_err(|why| part.declined(why))
         });
 
         let (mut served, mut filled) = (Vec::new(), false);
@@ -105,7 +115,10 @@ impl Engine {
         let part = &plan.parts[index];
         let min_hits = part.candidate.rule.min_hits;
         if min_hits > 1 {
-            let seen = self.sightings.entry_by_ref(&part.work.shape.id).and_upsert_with(|seen| seen.map_or(1, |it| it.value().saturating_add(1)));
+            let seen = self
+                .sightings
+                .entry_by_ref(&part.work.shape.id)
+                .and_upsert_with(|seen| seen.map_or(1, |it| it.value().saturating_add(1)));
             // What is stored already, as after a restart, has earned its place.
             if seen.into_value() < min_hits && self.covered(plan, index).await?.slices().is_empty() {
                 return Err(Reason::MinHits.into());
@@ -129,11 +142,20 @@ impl Engine {
     }
 
     /// Also says whether it had to wait.
-    async fn fill(&self, mut covered: Covered<'_>, on_miss: OnMiss, deadline: Instant) -> Result<(Served, bool), Decline> {
+    async fn fill(
+        &self,
+        mut covered: Covered<'_>,
+        on_miss: OnMiss,
+        deadline: Instant,
+    ) -> Result<(Served, bool), Decline> {
         let (work, had_gaps) = (&covered.part.work, covered.has_gaps());
-        for (Span { range, freshness }, coverage) in covered.spans.iter_mut().filter(|(_, it)| !it.missing.is_empty()) {
+        for (Span { range, freshness }, coverage) in
+            covered.spans.iter_mut().filter(|(_, it)| !it.missing.is_empty())
+        {
             match on_miss {
-                OnMiss::Wait => *coverage = self.jobs.ensure(work, *range, freshness.clone(), deadline).await?,
+                OnMiss::Wait => {
+                    *coverage = self.jobs.ensure(work, *range, freshness.clone(), deadline).await?
+                }
                 OnMiss::Background => self.jobs.ensure_in_background(work.clone(), *range, freshness.clone()),
             }
         }

@@ -15,7 +15,8 @@ pub struct Mentions {
 
 impl Mentions {
     pub fn of(rules: Arc<Rules>) -> Self {
-        let tables = rules.preaggregate.iter().filter(|rule| rule.mode != Mode::Off).map(|rule| &rule.table.table);
+        let tables =
+            rules.preaggregate.iter().filter(|rule| rule.mode != Mode::Off).map(|rule| &rule.table.table);
         Self { names: AhoCorasick::new(tables).ok(), rules }
     }
 

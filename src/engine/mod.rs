@@ -69,14 +69,25 @@ pub struct Engine {
     failures: Failures,
 }
 
-fn cache<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static>(ttl: Duration) -> Cache<K, V> {
+fn cache<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static>(
+    ttl: Duration,
+) -> Cache<K, V> {
     Cache::builder().max_capacity(CAPACITY).time_to_live(ttl).build()
 }
 
 impl Engine {
-    pub fn new(config: &Config, rules: SharedRules, warehouse: Warehouse, sources: Arc<Sources>, jobs: Jobs, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        config: &Config,
+        rules: SharedRules,
+        warehouse: Warehouse,
+        sources: Arc<Sources>,
+        jobs: Jobs,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         let catalog = Arc::new(Catalog::new(warehouse.clone()));
-        let weight = |_: &ShapeId, shape: &Arc<Shape>| u32::try_from(1000 + 4 * shape.summary.len()).unwrap_or(u32::MAX);
+        let weight = |_: &ShapeId, shape: &Arc<Shape>| {
+            u32::try_from(1000 + 4 * shape.summary.len()).unwrap_or(u32::MAX)
+        };
         Self {
             mentions: ArcSwap::from_pointee(Mentions::of(rules.load_full())),
             rules,
@@ -114,7 +125,12 @@ impl Engine {
     /// May wait for a fill. Dropping the future leaves the fill running.
     pub async fn decide(&self, request: &Request) -> Decision {
         self.accelerate(request).await.unwrap_or_else(|Declined { rule, why }| {
-            tracing::debug!(rule = rule.as_deref(), reason = why.reason.code(), detail = why.detail, "not accelerated");
+            tracing::debug!(
+                rule = rule.as_deref(),
+                reason = why.reason.code(),
+                detail = why.detail,
+                "not accelerated"
+            );
             let outcome = match why.reason {
                 Reason::FillFailed | Reason::WaitTimeout => Outcome::Fallback,
                 _ => Outcome::Pass,

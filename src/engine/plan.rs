@@ -9,7 +9,9 @@ use crate::jobs::{Policy, Work};
 use crate::key::Key;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
-use crate::rewrite::preaggregate::{Aggregations, Candidate, Layout, Planned, Read, outline, session_is_unchanged};
+use crate::rewrite::preaggregate::{
+    Aggregations, Candidate, Layout, Planned, Read, outline, session_is_unchanged,
+};
 use crate::sql::RESERVED_PREFIX;
 use crate::stored::{Shape, Slice};
 use crate::time::{Range, Tiling};
@@ -71,7 +73,8 @@ impl Part {
 
 /// The one to report: a shallow reason says least.
 pub fn most_telling(declined: &[Declined]) -> Declined {
-    let is_shallow = |it: &&Declined| matches!(it.why.reason, Reason::Join | Reason::NoMatch | Reason::NotAggregate);
+    let is_shallow =
+        |it: &&Declined| matches!(it.why.reason, Reason::Join | Reason::NoMatch | Reason::NotAggregate);
     declined.iter().min_by_key(is_shallow).cloned().unwrap_or_else(|| Reason::NoRule.into())
 }
 
@@ -82,14 +85,16 @@ impl Engine {
         let aggregations = Aggregations::find(&question.statement, &context)?;
         let rules = aggregations.rules(&context);
         let of_first_rule = |why| Declined { rule: rules.first().map(|rule| rule.name.clone()), why };
-        let settings = Settings::of(&question.statement, &question.url_settings, &context, &self.declared).map_err(of_first_rule)?;
+        let settings = Settings::of(&question.statement, &question.url_settings, &context, &self.declared)
+            .map_err(of_first_rule)?;
 
         let mut views = HashMap::new();
         for rule in &rules {
             let view = self.sources.view(&rule.table, &rule.time_column, rule.max_staleness.limit()).await;
             views.insert(rule.name.clone(), view);
         }
-        let tables = views.iter().map(|(rule, view)| (rule.clone(), view.clone().map(|view| view.table().clone())));
+        let tables =
+            views.iter().map(|(rule, view)| (rule.clone(), view.clone().map(|view| view.table().clone())));
         let (mut candidates, mut declined) = (Vec::new(), Vec::new());
         for Planned { rule, candidate } in aggregations.plan(&context, &settings, &tables.collect()) {
             match candidate {
@@ -128,7 +133,13 @@ impl Engine {
         if plan.parts.is_empty() { Err(most_telling(&plan.declined)) } else { Ok(plan) }
     }
 
-    async fn part(&self, plan: &Plan, candidate: Candidate, ranges: &[Range], view: Arc<View>) -> Result<Part, Decline> {
+    async fn part(
+        &self,
+        plan: &Plan,
+        candidate: Candidate,
+        ranges: &[Range],
+        view: Arc<View>,
+    ) -> Result<Part, Decline> {
         let Plan { question, settings, .. } = plan;
         self.check_policies(question, &candidate).await?;
         let columns = self.columns(plan, &candidate).await?;
@@ -139,14 +150,24 @@ impl Engine {
             false => Vec::new(),
         };
         let work = Work { shape, rule: candidate.rule.name.clone(), policy: Policy::from(&*candidate.rule) };
-        let exact_range = if self.failures.has_any(plan.key) { None } else { candidate.estimated_limits(&question.context()) };
+        let exact_range = if self.failures.has_any(plan.key) {
+            None
+        } else {
+            candidate.estimated_limits(&question.context())
+        };
         let part = Part { candidate, layout, spans, work, view, columns, exact_range, assumptions };
         part.read(None).check()?;
         Ok(part)
     }
 
-    pub(super) async fn check_policies(&self, question: &Question, candidate: &Candidate) -> Result<(), Decline> {
-        self.policies.check(&candidate.table, &candidate.rule.time_column, &question.caller, question.login.as_ref()).await
+    pub(super) async fn check_policies(
+        &self,
+        question: &Question,
+        candidate: &Candidate,
+    ) -> Result<(), Decline> {
+        self.policies
+            .check(&candidate.table, &candidate.rule.time_column, &question.caller, question.login.as_ref())
+            .await
     }
 
     /// ClickHouse gives the stored columns their types.
@@ -155,8 +176,10 @@ impl Engine {
         if let Some(shape) = self.shapes.get(&id) {
             return Ok(shape);
         }
-        let types = self.describe(&plan.question, &plan.settings, &candidate.raw(layout.form, [])).await?.types;
-        let account = Settings::undoing(&*self.catalog.caller(None).await?, &plan.question.server, &self.declared);
+        let types =
+            self.describe(&plan.question, &plan.settings, &candidate.raw(layout.form, [])).await?.types;
+        let account =
+            Settings::undoing(&*self.catalog.caller(None).await?, &plan.question.server, &self.declared);
         let shape = Arc::new(candidate.shape(layout, self.warehouse.database(), types, &account)?);
         self.shapes.insert(id, shape.clone());
         Ok(shape)
@@ -166,9 +189,12 @@ impl Engine {
 fn key(question: &Question, candidates: &[Candidate]) -> Result<Key, Decline> {
     let (outline, params) = outline(&question.statement);
     if outline.contains(RESERVED_PREFIX) {
-        return Err(Reason::AmbiguousName.because(format_args!("names that start with {RESERVED_PREFIX} are ours")));
+        return Err(
+            Reason::AmbiguousName.because(format_args!("names that start with {RESERVED_PREFIX} are ours"))
+        );
     }
     let params: Vec<_> = params.iter().map(|name| question.params.get(name)).collect();
-    let shapes: Vec<_> = candidates.iter().map(|it| (it.select_id, it.shape_id(it.states_layout()))).collect();
+    let shapes: Vec<_> =
+        candidates.iter().map(|it| (it.select_id, it.shape_id(it.states_layout()))).collect();
     Ok(Key::of(&(outline, params, shapes, &question.caller, &question.hidden_tables)))
 }

@@ -10,8 +10,8 @@ use crate::config::Rules;
 use crate::reason::Decline;
 use crate::request::{Login, Request};
 use crate::rewrite::{Context, Settings};
-use crate::sql::ast::Statement;
 use crate::sql;
+use crate::sql::ast::Statement;
 use crate::warehouse;
 
 pub struct Question {
@@ -50,7 +50,11 @@ impl Question {
 }
 
 impl Engine {
-    pub(super) async fn question(&self, request: &Request, login: Option<&Login>) -> Result<Question, Decline> {
+    pub(super) async fn question(
+        &self,
+        request: &Request,
+        login: Option<&Login>,
+    ) -> Result<Question, Decline> {
         let asked_at = Instant::now();
         let text = sql::bind_identifiers(&request.sql, &request.params)?.into_owned();
         let mut statement = sql::parse(&text)?;
@@ -76,7 +80,12 @@ impl Engine {
     }
 
     /// A small query that runs as the client's would: its user, session, database, settings and parameters.
-    pub(super) fn ask(&self, question: &Question, settings: &Settings, sql: impl Into<String>) -> warehouse::Statement {
+    pub(super) fn ask(
+        &self,
+        question: &Question,
+        settings: &Settings,
+        sql: impl Into<String>,
+    ) -> warehouse::Statement {
         let statement = self.catalog.probe(sql, question.login.as_ref());
         statement.settings(&settings.requested).database(&question.caller.database).params(&question.params)
     }

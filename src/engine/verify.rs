@@ -40,17 +40,40 @@ pub struct Accepted {
 
 impl Columns {
     fn expect(&self, rewritten: &Self) -> Result<(), Decline> {
-        let list = |it: &Self| it.names.iter().zip(&it.types).map(|(name, it)| format!("{name} {it}")).collect::<Vec<_>>().join(", ");
-        if self == rewritten { Ok(()) } else { Err(Reason::TypeCheck.because(format_args!("{} became {}", list(self), list(rewritten)))) }
+        let list = |it: &Self| {
+            it.names
+                .iter()
+                .zip(&it.types)
+                .map(|(name, it)| format!("{name} {it}"))
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
+        if self == rewritten {
+            Ok(())
+        } else {
+            Err(Reason::TypeCheck.because(format_args!("{} became {}", list(self), list(rewritten))))
+        }
     }
 }
 
 impl Engine {
-    pub(super) async fn describe(&self, question: &Question, settings: &Settings, query: &impl Display) -> Result<Columns, Decline> {
-        columns(self.ask(question, settings, format!("DESCRIBE ({query})"))).await.map_err(|error| refused(&error))
+    pub(super) async fn describe(
+        &self,
+        question: &Question,
+        settings: &Settings,
+        query: &impl Display,
+    ) -> Result<Columns, Decline> {
+        columns(self.ask(question, settings, format!("DESCRIBE ({query})")))
+            .await
+            .map_err(|error| refused(&error))
     }
 
-    pub(super) async fn accepted(&self, question: &Question, settings: &Settings, key: Key) -> Result<Arc<Accepted>, Decline> {
+    pub(super) async fn accepted(
+        &self,
+        question: &Question,
+        settings: &Settings,
+        key: Key,
+    ) -> Result<Arc<Accepted>, Decline> {
         if let Some(accepted) = self.accepted.get(&key) {
             return Ok(accepted);
         }
@@ -66,13 +89,21 @@ impl Engine {
         let texts = [("_preagg_sent", &question.text), ("_preagg_printed", &question.statement.to_string())];
         let params = BTreeMap::from(texts.map(|(name, text)| (name.to_owned(), quote::parameter(text))));
         let sql = "SELECT formatQuerySingleLine({_preagg_sent:String}), formatQuerySingleLine({_preagg_printed:String})";
-        match self.catalog.probe(sql, question.login.as_ref()).params(&params).rows::<(String, String)>().await {
+        match self
+            .catalog
+            .probe(sql, question.login.as_ref())
+            .params(&params)
+            .rows::<(String, String)>()
+            .await
+        {
             Ok(rows) => match &rows[..] {
                 [(sent, printed)] if sent == printed => Ok(()),
                 [(_, printed)] => Err(Reason::ParserCheck.because(format_args!("we read it as {printed}"))),
                 _ => Err(Reason::ParserCheck.into()),
             },
-            Err(error @ warehouse::Error::Server { status: 400, .. }) => Err(Reason::ParserCheck.because(error)),
+            Err(error @ warehouse::Error::Server { status: 400, .. }) => {
+                Err(Reason::ParserCheck.because(error))
+            }
             Err(error) => Err(refused(&error)),
         }
     }
@@ -133,7 +164,8 @@ impl Engine {
         if parts.iter().all(|part| part.candidate.is_whole_statement) {
             return Ok(());
         }
-        let shapes: Vec<_> = parts.iter().map(|part| (part.candidate.select_id, &part.work.shape.id)).collect();
+        let shapes: Vec<_> =
+            parts.iter().map(|part| (part.candidate.select_id, &part.work.shape.id)).collect();
         self.once(Key::of(&(plan.key, shapes)), async {
             let reads: Vec<_> = parts.iter().map(|part| part.read(None)).collect();
             let rewritten = rewrite(&plan.question.statement, &reads)?;
@@ -155,7 +187,11 @@ impl Engine {
     }
 
     /// Runs a check, unless it has lately failed in a way that would recur.
-    async fn unless_doubted(&self, key: Key, check: impl Future<Output = Result<(), Decline>>) -> Result<(), Decline> {
+    async fn unless_doubted(
+        &self,
+        key: Key,
+        check: impl Future<Output = Result<(), Decline>>,
+    ) -> Result<(), Decline> {
         if let Some(doubt) = self.doubts.get(&key) {
             return Err(doubt);
         }
@@ -169,6 +205,10 @@ impl Engine {
 
 async fn columns(describe: warehouse::Statement) -> Result<Columns, warehouse::Error> {
     let rows = describe.rows::<Vec<Value>>().await?;
-    let text = |row: &[Value], index: usize| row.get(index).and_then(Value::as_str).unwrap_or_default().to_owned();
-    Ok(Columns { names: rows.iter().map(|row| text(row, 0)).collect(), types: rows.iter().map(|row| text(row, 1)).collect() })
+    let text =
+        |row: &[Value], index: usize| row.get(index).and_then(Value::as_str).unwrap_or_default().to_owned();
+    Ok(Columns {
+        names: rows.iter().map(|row| text(row, 0)).collect(),
+        types: rows.iter().map(|row| text(row, 1)).collect(),
+    })
 }

@@ -19,19 +19,32 @@ const BLOCK: i64 = 512;
 
 impl Engine {
     /// The ranges of time that pass the candidate's bounds.
-    pub(super) async fn ranges(&self, question: &Question, settings: &Settings, key: Key, candidate: &Candidate) -> Result<Vec<Range>, Decline> {
+    pub(super) async fn ranges(
+        &self,
+        question: &Question,
+        settings: &Settings,
+        key: Key,
+        candidate: &Candidate,
+    ) -> Result<Vec<Range>, Decline> {
         // A read that failed may have been planned on a wrong estimate.
-        let estimate = if self.failures.has_any(key) { None } else { candidate.estimated_ranges(&question.context()) };
+        let estimate =
+            if self.failures.has_any(key) { None } else { candidate.estimated_ranges(&question.context()) };
         let ranges = match estimate {
             Some(ranges) => ranges,
             None => self.asked_ranges(question, settings, candidate).await?,
         };
         let mut layouts = candidate.values_layouts().into_iter().chain([candidate.states_layout()]);
-        let has_window = layouts.any(|layout| !candidate.storable(&ranges, &layout.grid, question.now).is_empty());
+        let has_window =
+            layouts.any(|layout| !candidate.storable(&ranges, &layout.grid, question.now).is_empty());
         if has_window { Ok(ranges) } else { Err(Reason::ShortRange.into()) }
     }
 
-    async fn asked_ranges(&self, question: &Question, settings: &Settings, candidate: &Candidate) -> Result<Vec<Range>, Decline> {
+    async fn asked_ranges(
+        &self,
+        question: &Question,
+        settings: &Settings,
+        candidate: &Candidate,
+    ) -> Result<Vec<Range>, Decline> {
         // Zones are offset by whole quarters of an hour.
         let width = candidate.rule.grid().width();
         let step = [900, 300, 60].into_iter().find(|step| width % step == 0).unwrap_or(1);
@@ -41,21 +54,34 @@ impl Engine {
         if let Some(ranges) = self.known_ranges.get(&key) {
             return Ok(ranges);
         }
-        let rows = self.ask(question, settings, sql).rows::<(Vec<(i64, i64)>,)>().await.map_err(|error| refused(&error))?;
-        let ranges: Vec<_> = rows.into_iter().flat_map(|row| row.0).map(|(start, end)| Range::new(start, end)).collect();
+        let rows = self
+            .ask(question, settings, sql)
+            .rows::<(Vec<(i64, i64)>,)>()
+            .await
+            .map_err(|error| refused(&error))?;
+        let ranges: Vec<_> =
+            rows.into_iter().flat_map(|row| row.0).map(|(start, end)| Range::new(start, end)).collect();
         self.known_ranges.insert(key, ranges.clone());
         Ok(ranges)
     }
 
     /// Finished values where each group provably lies within one window, and otherwise states.
-    pub(super) async fn layout(&self, plan: &Plan, candidate: &Candidate, ranges: &[Range], view: &View) -> Result<(Layout, Vec<Range>), Decline> {
+    pub(super) async fn layout(
+        &self,
+        plan: &Plan,
+        candidate: &Candidate,
+        ranges: &[Range],
+        view: &View,
+    ) -> Result<(Layout, Vec<Range>), Decline> {
         let spans = |grid: &Grid| {
             let newest = ranges.iter().map(|range| range.end).max().unwrap_or(0).min(plan.question.now);
             let mut oldest = newest - MAX_WINDOWS * grid.width();
             if ranges.iter().any(|range| newest - range.start > ALL_TIME) {
-                oldest = oldest.max(view.earliest().map_or(newest - ALL_TIME, |earliest| grid.floor(earliest.max(0))));
+                oldest = oldest
+                    .max(view.earliest().map_or(newest - ALL_TIME, |earliest| grid.floor(earliest.max(0))));
             }
-            let ranges: Vec<_> = ranges.iter().map(|range| range.intersect(Range::new(oldest, newest))).collect();
+            let ranges: Vec<_> =
+                ranges.iter().map(|range| range.intersect(Range::new(oldest, newest))).collect();
             candidate.storable(&ranges, grid, plan.question.now)
         };
         for layout in candidate.values_layouts() {
@@ -69,7 +95,13 @@ impl Engine {
         if spans.is_empty() { Err(Reason::ShortRange.into()) } else { Ok((layout, spans)) }
     }
 
-    async fn buckets_fit(&self, plan: &Plan, candidate: &Candidate, layout: Layout, spans: &[Range]) -> Result<bool, Decline> {
+    async fn buckets_fit(
+        &self,
+        plan: &Plan,
+        candidate: &Candidate,
+        layout: Layout,
+        spans: &[Range],
+    ) -> Result<bool, Decline> {
         let (shape, length) = (candidate.shape_id(layout), BLOCK * layout.grid.width());
         let mut unproven = Vec::new();
         for block in spans.iter().flat_map(|span| span.start / length..=(span.end - 1) / length) {
@@ -77,7 +109,8 @@ impl Engine {
             match self.proofs.get(&key) {
                 Some(true) => {}
                 Some(false) => return Ok(false),
-                None => unproven.push((key, Range::new(block * length, (block + 1) * length).intersect(Range::STORABLE))),
+                None => unproven
+                    .push((key, Range::new(block * length, (block + 1) * length).intersect(Range::STORABLE))),
             }
         }
         if unproven.is_empty() {

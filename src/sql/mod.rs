@@ -15,9 +15,9 @@ mod walk;
 
 pub use expr::{Call, Expr, Over, Star};
 pub use parser::{bind_identifiers, parse, parse_expr, parse_string_map};
+pub use print::list;
 pub use resolve::{Budget, Names, RESERVED_PREFIX, SOURCE, column, column_of, is_lambda_parameter};
 pub use scope::{Origin, Scope, Scoped, scoped_selects};
-pub use print::list;
 pub use table_name::TableName;
 
 use crate::reason::{Decline, Reason};

@@ -94,12 +94,19 @@ impl<'a> Scope<'a> {
     fn branches(&self, query: &'a Query) -> Vec<Scoped<'a>> {
         let mut all = Vec::new();
         let mut shared = self.clone();
-        for (index, term) in std::iter::once(&query.first).chain(query.rest.iter().map(|(_, term)| term)).enumerate() {
+        for (index, term) in
+            std::iter::once(&query.first).chain(query.rest.iter().map(|(_, term)| term)).enumerate()
+        {
             let leads_union = index == 0 && !query.rest.is_empty();
             match term {
                 Term::Bracketed(query) => {
                     let inner = shared.branches(query).into_iter();
-                    all.extend(inner.map(|scoped| Scoped { leads_union: scoped.leads_union || leads_union, ..scoped }));
+                    all.extend(
+                        inner.map(|scoped| Scoped {
+                            leads_union: scoped.leads_union || leads_union,
+                            ..scoped
+                        }),
+                    );
                 }
                 Term::Select(select) => {
                     let scope = shared.inside(select);
@@ -122,13 +129,17 @@ impl<'a> Scope<'a> {
     pub fn origin(&self, relation: &'a Relation, database: &str, hidden: &[String]) -> Origin<'a> {
         let name = match relation {
             Relation::Subquery(query) => return Origin::Query(self.branches(query)),
-            Relation::Named { database: Some(database), name } => return Origin::Table(TableName::new(database, name)),
+            Relation::Named { database: Some(database), name } => {
+                return Origin::Table(TableName::new(database, name));
+            }
             Relation::Named { database: None, name } => name,
             Relation::Function { .. } | Relation::Built(_) => return Origin::Other,
         };
         let mut definitions = self.definitions.get(name.as_str()).copied().unwrap_or(0);
         for (depth, frame) in self.frames().enumerate() {
-            for (index, with) in frame.select.with.iter().enumerate().filter(|(_, with)| with.name() == Some(name)) {
+            for (index, with) in
+                frame.select.with.iter().enumerate().filter(|(_, with)| with.name() == Some(name))
+            {
                 match with {
                     _ if frame.select.recursive => return Origin::Other,
                     // An alias is no table, and inside its own body neither is a CTE.
@@ -137,11 +148,17 @@ impl<'a> Scope<'a> {
                     // ClickHouse resolves a CTE's body where it is used, so a later or a second one may step in.
                     _ if frame.defining.is_some_and(|current| current < index) => return Origin::Other,
                     _ if depth > 0 && definitions > 1 => return Origin::Other,
-                    With::Table { query, .. } => return Origin::Query(self.inside_cte(frame, index).branches(query)),
+                    With::Table { query, .. } => {
+                        return Origin::Query(self.inside_cte(frame, index).branches(query));
+                    }
                 }
             }
         }
-        if definitions > 0 || hidden.contains(name) { Origin::Other } else { Origin::Table(TableName::new(database, name)) }
+        if definitions > 0 || hidden.contains(name) {
+            Origin::Other
+        } else {
+            Origin::Table(TableName::new(database, name))
+        }
     }
 
     /// What the SELECTs around this one define in WITH, innermost first, without the CTEs that we are inside.
@@ -163,6 +180,7 @@ impl<'a> Scope<'a> {
 
     /// Whether a second WITH could supply `name`, depending on where the CTE that we are in is used.
     pub(super) fn is_contested(&self, name: &str) -> bool {
-        self.definitions.get(name).is_some_and(|count| *count > 1) && self.frames().any(|frame| frame.defining.is_some())
+        self.definitions.get(name).is_some_and(|count| *count > 1)
+            && self.frames().any(|frame| frame.defining.is_some())
     }
 }

@@ -79,7 +79,8 @@ impl Catalog {
             return Ok(caller);
         }
         let loaded = self.load_caller(login).await;
-        let caller = loaded.map_err(|error| if login.is_some() { refused(&error) } else { catalog_failed(&error) })?;
+        let caller =
+            loaded.map_err(|error| if login.is_some() { refused(&error) } else { catalog_failed(&error) })?;
         self.callers.insert(key, caller.clone());
         Ok(caller)
     }
@@ -99,17 +100,29 @@ impl Catalog {
 
     async fn load_server(&self) -> Result<Arc<Server>, Error> {
         let sql = "SELECT name, default, alias_for, is_obsolete, timezone() FROM system.settings SETTINGS session_timezone = ''";
-        let (settings, functions) = tokio::try_join!(self.probe(sql, None).rows::<(String, String, String, u8, String)>(), self.load_functions())?;
+        let (settings, functions) = tokio::try_join!(
+            self.probe(sql, None).rows::<(String, String, String, u8, String)>(),
+            self.load_functions()
+        )?;
         let zone = settings.first().map(|row| row.4.clone()).unwrap_or_default();
         let settings = settings.into_iter().map(|(name, default, alias_for, is_obsolete, _)| {
-            (name, SettingInfo { default, alias_for: Some(alias_for).filter(|name| !name.is_empty()), is_obsolete: is_obsolete == 1 })
+            (
+                name,
+                SettingInfo {
+                    default,
+                    alias_for: Some(alias_for).filter(|name| !name.is_empty()),
+                    is_obsolete: is_obsolete == 1,
+                },
+            )
         });
         Ok(Arc::new(Server { zone, functions, settings: settings.collect() }))
     }
 
     async fn load_functions(&self) -> Result<Functions, Error> {
         let load = |deterministic| {
-            let sql = format!("SELECT name, is_aggregate, case_insensitive, alias_to, origin = 'System', {deterministic} FROM system.functions");
+            let sql = format!(
+                "SELECT name, is_aggregate, case_insensitive, alias_to, origin = 'System', {deterministic} FROM system.functions"
+            );
             self.probe(sql, None).rows::<(String, u8, u8, String, u8, Option<u8>)>()
         };
         let rows = match load("ifNull(deterministic, 0)").await {
@@ -117,16 +130,23 @@ impl Catalog {
             Err(error) if error.code() == Some(UNKNOWN_IDENTIFIER) => load("NULL").await?,
             rows => rows?,
         };
-        Ok(Functions::new(rows.into_iter().map(|(name, is_aggregate, ignores_case, alias_to, is_built_in, deterministic)| {
-            let kind = match deterministic {
-                _ if is_built_in == 0 => FunctionKind::UserDefined,
-                _ if is_aggregate == 1 => FunctionKind::Aggregate,
-                Some(1) => FunctionKind::Deterministic,
-                None if !is_known_volatile(&name) => FunctionKind::Deterministic,
-                _ => FunctionKind::Volatile,
-            };
-            Function { name, kind, ignores_case: ignores_case == 1, alias_to: Some(alias_to).filter(|name| !name.is_empty()) }
-        })))
+        Ok(Functions::new(rows.into_iter().map(
+            |(name, is_aggregate, ignores_case, alias_to, is_built_in, deterministic)| {
+                let kind = match deterministic {
+                    _ if is_built_in == 0 => FunctionKind::UserDefined,
+                    _ if is_aggregate == 1 => FunctionKind::Aggregate,
+                    Some(1) => FunctionKind::Deterministic,
+                    None if !is_known_volatile(&name) => FunctionKind::Deterministic,
+                    _ => FunctionKind::Volatile,
+                };
+                Function {
+                    name,
+                    kind,
+                    ignores_case: ignores_case == 1,
+                    alias_to: Some(alias_to).filter(|name| !name.is_empty()),
+                }
+            },
+        )))
     }
 
     async fn load_caller(&self, login: Option<&Login>) -> Result<Arc<Caller>, Error> {
@@ -139,13 +159,24 @@ impl Catalog {
              FROM system.settings WHERE changed AND alias_for = ''"
         );
         let row = self.probe(sql, login).rows::<(_, _, _, Vec<(String, String)>, _)>().await?.pop();
-        let (user, roles, database, settings, temporary_tables) = row.ok_or(Error::Decode("it has no row".into()))?;
-        Ok(Arc::new(Caller { user, roles, database, settings: BTreeMap::from_iter(settings), temporary_tables }))
+        let (user, roles, database, settings, temporary_tables) =
+            row.ok_or(Error::Decode("it has no row".into()))?;
+        Ok(Arc::new(Caller {
+            user,
+            roles,
+            database,
+            settings: BTreeMap::from_iter(settings),
+            temporary_tables,
+        }))
     }
 }
 
 /// Tells logins apart without keeping a password.
 fn key(login: &Login) -> Key {
     let url: Vec<_> = login.url.iter().map(|(name, value)| (name, value.expose_secret())).collect();
-    Key::of(&(login.headers.iter().collect::<Vec<_>>(), url, login.session.as_ref().map(|session| &session.id)))
+    Key::of(&(
+        login.headers.iter().collect::<Vec<_>>(),
+        url,
+        login.session.as_ref().map(|session| &session.id),
+    ))
 }

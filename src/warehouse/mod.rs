@@ -1,7 +1,13 @@
 //! The proxy's own queries to ClickHouse.
 
+mod catalog;
 mod client;
+mod policies;
+mod sources;
 mod storage;
 
+pub use catalog::{Catalog, catalog_failed, refused};
 pub use client::{Error, Statement, Summary, Warehouse};
+pub use policies::Policies;
+pub use sources::{Sources, View};
 pub use storage::{Insert, Storage, TableSize, is_missing_table};

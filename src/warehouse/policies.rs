@@ -38,10 +38,17 @@ impl Policies {
     }
 
     /// Succeeds if both the caller and the proxy's account see every row. They are known to read `column`.
-    pub async fn check(&self, table: &Table, column: &str, caller: &Caller, login: Option<&Login>) -> Result<(), Decline> {
+    pub async fn check(
+        &self,
+        table: &Table,
+        column: &str,
+        caller: &Caller,
+        login: Option<&Login>,
+    ) -> Result<(), Decline> {
         let is_indirect = READS_OTHER_TABLES.contains(&table.engine.as_str());
         let here = self.list(None).await?;
-        let mut policies: Vec<_> = here.iter().filter(|policy| is_indirect || policy.covers(&table.name)).collect();
+        let mut policies: Vec<_> =
+            here.iter().filter(|policy| is_indirect || policy.covers(&table.name)).collect();
         let on_shards;
         if let Some(shards) = &table.local {
             on_shards = self.list(Some(&shards.cluster)).await?;
@@ -66,7 +73,9 @@ impl Policies {
     async fn sees_rows(&self, table: &TableName, column: &str, login: Option<&Login>) -> Result<(), Decline> {
         let sql = format!("SELECT isNull({}) FROM {} LIMIT 1", quote::identifier(column), table.sql());
         match self.catalog.probe(sql, login).rows::<(u8,)>().await {
-            Ok(rows) if rows.is_empty() => Err(Reason::RowPolicy.because("the table has policies, and shows no rows")),
+            Ok(rows) if rows.is_empty() => {
+                Err(Reason::RowPolicy.because("the table has policies, and shows no rows"))
+            }
             Ok(_) => Ok(()),
             Err(error) => Err(refused(&error)),
         }
@@ -75,7 +84,9 @@ impl Policies {
     async fn list(&self, cluster: Option<&str>) -> Result<Arc<[RowPolicy]>, Decline> {
         let load = async {
             let source = match cluster {
-                Some(cluster) => format!("clusterAllReplicas({}, system.row_policies)", quote::string(cluster)),
+                Some(cluster) => {
+                    format!("clusterAllReplicas({}, system.row_policies)", quote::string(cluster))
+                }
                 None => "system.row_policies".into(),
             };
             let sql = format!(
@@ -83,15 +94,19 @@ impl Policies {
                  FROM {source} ORDER BY ALL"
             );
             let rows = self.catalog.probe(sql, None).rows::<(String, String, _, u8, _, _)>().await?;
-            let policies = rows.into_iter().map(|(database, table, filter, to_all, applies_to, except)| RowPolicy {
-                on: TableName::new(database, table),
-                filter,
-                applies_to_all: to_all == 1,
-                applies_to,
-                except,
-            });
+            let policies =
+                rows.into_iter().map(|(database, table, filter, to_all, applies_to, except)| RowPolicy {
+                    on: TableName::new(database, table),
+                    filter,
+                    applies_to_all: to_all == 1,
+                    applies_to,
+                    except,
+                });
             Ok(policies.collect())
         };
-        self.lists.try_get_with(cluster.map(str::to_owned), load).await.map_err(|error| catalog_failed(&error))
+        self.lists
+            .try_get_with(cluster.map(str::to_owned), load)
+            .await
+            .map_err(|error| catalog_failed(&error))
     }
 }

@@ -34,7 +34,8 @@ struct Case {
 impl Case {
     fn ask(&self, proxy: &Proxy, range: [i64; 2]) -> Reply {
         let call = Call::sql(with_range(&self.sql, range));
-        let call = self.params.iter().fold(call, |call, (name, value)| call.param(name, with_range(value, range)));
+        let call =
+            self.params.iter().fold(call, |call, (name, value)| call.param(name, with_range(value, range)));
         if self.ordered { proxy.same_order(call) } else { proxy.same(call) }
     }
 
@@ -46,7 +47,8 @@ impl Case {
         if let Some(first) = &self.after {
             all.iter().find(|case| case.name == *first).unwrap().ask(proxy, range);
         }
-        let [cold, warm, later] = [range, range, range.map(|at| at + 86_823)].map(|range| self.ask(proxy, range));
+        let [cold, warm, later] =
+            [range, range, range.map(|at| at + 86_823)].map(|range| self.ask(proxy, range));
         match self.expect.as_str() {
             "hit" => {
                 cold.expect_any(&["fill", "hit"]);
@@ -81,7 +83,8 @@ pub fn with_range(text: &str, range: [i64; 2]) -> String {
 }
 
 pub fn rules() -> String {
-    rule("events", "timestamp", "max_job_span = '30d'") + &rule("requests", "ts", "derived_time = { date = 'toDate(ts)' }")
+    rule("events", "timestamp", "max_job_span = '30d'")
+        + &rule("requests", "ts", "derived_time = { date = 'toDate(ts)' }")
 }
 
 fn run(file: &str) {

@@ -13,7 +13,8 @@ use crate::harness::*;
 const RANGES_PER_QUERY: usize = 4;
 const QUERIES_PER_PROXY: usize = 60;
 
-const ZONES: &[&str] = &["UTC", "America/New_York", "Europe/Berlin", "Asia/Kathmandu", "America/Havana", "Australia/Lord_Howe"];
+const ZONES: &[&str] =
+    &["UTC", "America/New_York", "Europe/Berlin", "Asia/Kathmandu", "America/Havana", "Australia/Lord_Howe"];
 
 const BUCKETS: &[&str] = &[
     "toStartOfDay(timestamp)",
@@ -126,7 +127,10 @@ const BOUNDS: &[(&str, &[&str])] = &[
             "addDays(toStartOfDay(toDateTime(@at_s@, 'ZONE')), 1)",
         ],
     ),
-    ("toTimeZone(timestamp, 'ZONE')", &["'@at_date@'", "'@at@'", "assumeNotNull(toDateTime('@at@', 'ZONE'))"]),
+    (
+        "toTimeZone(timestamp, 'ZONE')",
+        &["'@at_date@'", "'@at@'", "assumeNotNull(toDateTime('@at@', 'ZONE'))"],
+    ),
     ("toDateTime(timestamp)", &["'@at_date@ 23:59:59'", "'@at_date@ 00:00:00'", "toDateTime(@at_s@)"]),
     ("toDate(timestamp)", &["'@at_date@'", "toDate(@at_s@)", "toDateTime('@at@')"]),
     ("toDate(timestamp, 'ZONE')", &["'@at_date@'", "toMonday(toDate('@at_date@'))"]),
@@ -137,7 +141,13 @@ const BOUNDS: &[(&str, &[&str])] = &[
     ("toYYYYMMDD(timestamp)", &["toYYYYMMDD(toDate('@at_date@'))"]),
 ];
 
-const WINDOWS: &[&str] = &["", "window = '1h'", "timezone = 'America/New_York'", "window = '6h'\ntimezone = 'Asia/Kolkata'", "window = '2d'"];
+const WINDOWS: &[&str] = &[
+    "",
+    "window = '1h'",
+    "timezone = 'America/New_York'",
+    "window = '6h'\ntimezone = 'Asia/Kolkata'",
+    "window = '2d'",
+];
 
 fn pick<T: Copy>(rng: &mut Rng, from: &[T]) -> T {
     from[rng.usize(..from.len())]
@@ -166,7 +176,8 @@ fn select(rng: &mut Rng) -> (String, bool) {
         let spelling = rng.usize(..3);
         let subtotals = pick(rng, &["", "", "", "", "", " WITH TOTALS", " WITH ROLLUP", " WITH CUBE"]);
         sql += &format!(" GROUP BY {}{subtotals}", [&names, &keys, &positions][spelling].join(", "));
-        sql += pick(rng, &["", "", "", " HAVING count() > 3", " HAVING max(revenue) > 10 OR min(team_id) = 1"]);
+        sql +=
+            pick(rng, &["", "", "", " HAVING count() > 3", " HAVING max(revenue) > 10 OR min(team_id) = 1"]);
         // Subtotals blank their keys, and may then tie with a group.
         is_sorted = rng.bool() && matches!(subtotals, "" | " WITH TOTALS");
         if is_sorted {
@@ -185,7 +196,8 @@ fn select(rng: &mut Rng) -> (String, bool) {
 fn bounds(rng: &mut Rng) -> String {
     let mut bound = |end: &str, operators: [(&str, &str, &str); 2]| {
         let (side, constants) = if rng.bool() { BOUNDS[0] } else { pick(rng, BOUNDS) };
-        let (constant, (infix, flipped, function)) = (pick(rng, constants).replace("@at", end), pick(rng, &operators));
+        let (constant, (infix, flipped, function)) =
+            (pick(rng, constants).replace("@at", end), pick(rng, &operators));
         match rng.u8(..5) {
             0 => format!("{constant} {flipped} {side}"),
             1 => format!("ifNull({function}({side}, {constant}), 0)"),
@@ -204,7 +216,8 @@ fn random_queries_have_equal_answers() {
     let (mut outcomes, mut wrong) = (BTreeMap::<String, usize>::new(), Vec::new());
 
     for window in WINDOWS.iter().cycle().take(total.div_ceil(QUERIES_PER_PROXY)) {
-        let proxy = Proxy::with_rules(rule("events", "timestamp", &format!("max_job_span = '30d'\n{window}")));
+        let proxy =
+            Proxy::with_rules(rule("events", "timestamp", &format!("max_job_span = '30d'\n{window}")));
         for _ in 0..QUERIES_PER_PROXY / RANGES_PER_QUERY {
             let ((select, is_sorted), zone) = (select(&mut rng), pick(&mut rng, ZONES));
             for _ in 0..RANGES_PER_QUERY {
@@ -227,7 +240,9 @@ fn random_queries_have_equal_answers() {
     }
     eprintln!("{outcomes:?}");
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
-    let count = |outcome: &str| outcomes.iter().filter(|(key, _)| key.starts_with(outcome)).map(|(_, count)| count).sum::<usize>();
+    let count = |outcome: &str| {
+        outcomes.iter().filter(|(key, _)| key.starts_with(outcome)).map(|(_, count)| count).sum::<usize>()
+    };
     assert!((count("hit") + count("fill")) * 10 >= total * 9, "too few were accelerated: {outcomes:?}");
     assert_eq!(count("fallback"), 0, "{outcomes:?}");
 }

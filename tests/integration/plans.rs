@@ -10,7 +10,11 @@ fn plans_are_as_recorded() {
     let proxy = Setup::new().rules(rules()).write();
     insta::glob!("..", "plans/*.sql", |path| {
         let sql = std::fs::read_to_string(path).unwrap();
-        let plan = proxy.cli(&["explain", "--database", "shop", &sql]).ok().stdout.replace(proxy.database(), "preagg");
+        let plan = proxy
+            .cli(&["explain", "--database", "shop", &sql])
+            .ok()
+            .stdout
+            .replace(proxy.database(), "preagg");
         let name = path.file_stem().unwrap().to_str().unwrap();
         insta::with_settings!({ snapshot_path => "../plans", prepend_module_to_snapshot => false, snapshot_suffix => "", omit_expression => true }, {
             insta::assert_snapshot!(name, plan);

@@ -10,7 +10,9 @@ fn total(aggregate: &str, filter: &str) -> String {
 fn match_narrows_a_rule() {
     let narrowed = "match = { aggregates = ['count', 'uniqExact'], filters = [\"event = 'signup'\"], users = ['default'] }";
     let proxy = Proxy::with_rules(rule("events", "timestamp", narrowed));
-    proxy.same(total("COUNT(*), countIf(revenue > 0), count(DISTINCT uuid)", "equals('signup', events.event)")).expect("fill");
+    proxy
+        .same(total("COUNT(*), countIf(revenue > 0), count(DISTINCT uuid)", "equals('signup', events.event)"))
+        .expect("fill");
     proxy.same(Call::sql(total("count()", "event = {e:String}")).param("param_e", "signup")).expect("fill");
     proxy.same(total("count(), sum(revenue)", "event = 'signup'")).because("no-match");
     proxy.same(total("count()", "(event = 'signup' OR team_id = 1)")).because("no-match");
@@ -19,7 +21,8 @@ fn match_narrows_a_rule() {
 
 #[test]
 fn the_first_rule_that_matches_is_used() {
-    let first = rule("events", "timestamp", "match = { aggregates = ['sum'] }").replace("name = \"events\"", "name = \"sums\"");
+    let first = rule("events", "timestamp", "match = { aggregates = ['sum'] }")
+        .replace("name = \"events\"", "name = \"sums\"");
     let proxy = Proxy::with_rules(first + &rule("events", "timestamp", ""));
     proxy.same(total("sum(revenue)", "1")).expect("fill");
     proxy.same(total("count()", "1")).expect("fill");
@@ -30,7 +33,10 @@ fn the_first_rule_that_matches_is_used() {
 
 #[test]
 fn a_rule_that_is_off_does_nothing() {
-    Proxy::with_rules(rule("events", "timestamp", "mode = 'off'")).same(daily()).expect("pass").because("no-rule");
+    Proxy::with_rules(rule("events", "timestamp", "mode = 'off'"))
+        .same(daily())
+        .expect("pass")
+        .because("no-rule");
 }
 
 #[test]
@@ -74,11 +80,18 @@ fn a_shape_ignores_all_that_does_not_decide_its_rows() {
 #[test]
 fn a_warm_hit_is_one_query() {
     let proxy = Proxy::start();
-    let marked = |minute: u32| Call::sql(daily().replace("05:30", &format!("05:{minute}"))).user("reader").param("quota_key", proxy.database());
+    let marked = |minute: u32| {
+        Call::sql(daily().replace("05:30", &format!("05:{minute}")))
+            .user("reader")
+            .param("quota_key", proxy.database())
+    };
     proxy.same(marked(10)).expect("fill");
     // Our queries for a caller carry its quota key. One of them is repeated every few seconds.
     let logged = || {
-        let filter = format!("type = 'QueryFinish' AND quota_key = '{}' AND query NOT LIKE '%currentUser()%'", proxy.database());
+        let filter = format!(
+            "type = 'QueryFinish' AND quota_key = '{}' AND query NOT LIKE '%currentUser()%'",
+            proxy.database()
+        );
         clickhouse().logged("count()", &filter)
     };
     let before = logged();
@@ -98,13 +111,31 @@ fn copy(definition: &str, columns: &str, time_column: &str, extra: &str) -> (Dat
 
 #[test]
 fn time_columns_of_every_type() {
-    let types = ["Date", "Date32", "DateTime('Asia/Kolkata')", "DateTime64(3)", "DateTime64(9, 'America/New_York')", "Nullable(DateTime)"];
+    let types = [
+        "Date",
+        "Date32",
+        "DateTime('Asia/Kolkata')",
+        "DateTime64(3)",
+        "DateTime64(9, 'America/New_York')",
+        "Nullable(DateTime)",
+    ];
     for data_type in types {
-        let value = if data_type.starts_with("Nullable") { "if(team_id = 3, NULL, timestamp)" } else { "timestamp" };
-        let (db, proxy) = copy(&format!("(at {data_type}, n UInt32) ENGINE = MergeTree ORDER BY n"), &format!("{value}, team_id"), "at", "window = '6h'");
+        let value =
+            if data_type.starts_with("Nullable") { "if(team_id = 3, NULL, timestamp)" } else { "timestamp" };
+        let (db, proxy) = copy(
+            &format!("(at {data_type}, n UInt32) ENGINE = MergeTree ORDER BY n"),
+            &format!("{value}, team_id"),
+            "at",
+            "window = '6h'",
+        );
         for key in ["toDate(at)", "n"] {
-            for bounds in ["at > '2026-03-02' AND at <= '2026-03-12'", "at >= toMonday(toDate('2026-03-04')) AND at < toDateTime('2026-03-11 10:00:00')"] {
-                proxy.same(format!("SELECT {key} AS k, sum(n) FROM {db}.t WHERE {bounds} GROUP BY k")).expect_any(&["fill", "hit"]);
+            for bounds in [
+                "at > '2026-03-02' AND at <= '2026-03-12'",
+                "at >= toMonday(toDate('2026-03-04')) AND at < toDateTime('2026-03-11 10:00:00')",
+            ] {
+                proxy
+                    .same(format!("SELECT {key} AS k, sum(n) FROM {db}.t WHERE {bounds} GROUP BY k"))
+                    .expect_any(&["fill", "hit"]);
             }
         }
     }
@@ -115,7 +146,11 @@ fn alias_columns_and_functions_are_looked_into() {
     let definition = "(at DateTime, n UInt32, day Date ALIAS toDate(at), half UInt8 ALIAS n / 2, age Int64 ALIAS toYear(now()) - n, \
         older Int64 ALIAS age + 1) ENGINE = MergeTree ORDER BY at";
     let (db, proxy) = copy(definition, "timestamp, team_id", "at", "");
-    let sum = |what: &str| format!("SELECT day, sum({what}) FROM {db}.t WHERE day BETWEEN '2026-02-01' AND '2026-02-09' GROUP BY day");
+    let sum = |what: &str| {
+        format!(
+            "SELECT day, sum({what}) FROM {db}.t WHERE day BETWEEN '2026-02-01' AND '2026-02-09' GROUP BY day"
+        )
+    };
     proxy.same(sum("half")).expect("fill");
     proxy.same(sum("older")).because("non-deterministic");
 
@@ -130,16 +165,21 @@ fn states_in_the_source_are_merged() {
     let definition = "(at DateTime, people AggregateFunction(uniqExact, UUID), q AggregateFunction(quantileExact(0.9), UInt32)) ENGINE = MergeTree ORDER BY at";
     let columns = "timestamp, initializeAggregation('uniqExactState', person_id), initializeAggregation('quantileExactState(0.9)', team_id)";
     let (db, proxy) = copy(definition, columns, "at", "");
-    let sql = format!("SELECT uniqExactMerge(people), quantileExactMerge(0.9)(q) FROM {db}.t WHERE at >= '2026-02-01 03:00:00' AND at < '2026-02-09'");
+    let sql = format!(
+        "SELECT uniqExactMerge(people), quantileExactMerge(0.9)(q) FROM {db}.t WHERE at >= '2026-02-01 03:00:00' AND at < '2026-02-09'"
+    );
     proxy.same(sql).expect("fill");
 }
 
 #[test]
 fn a_view_is_passed() {
     let db = clickhouse().scratch();
-    clickhouse().run(format!("CREATE VIEW {db}.mine AS SELECT * FROM shop.events WHERE currentUser() = 'reader'"));
+    clickhouse()
+        .run(format!("CREATE VIEW {db}.mine AS SELECT * FROM shop.events WHERE currentUser() = 'reader'"));
     let proxy = Proxy::with_rules(rule(&format!("{db}.mine"), "timestamp", "max_staleness = 'ttl'"));
-    proxy.same(Call::sql(format!("SELECT count() FROM {db}.mine WHERE {FEBRUARY}")).user("reader")).because("view");
+    proxy
+        .same(Call::sql(format!("SELECT count() FROM {db}.mine WHERE {FEBRUARY}")).user("reader"))
+        .because("view");
 }
 
 #[test]

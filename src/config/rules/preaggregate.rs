@@ -203,7 +203,7 @@ pub(super) fn grid(window: Duration, zone: Tz) -> Result<Grid, Invalid> {
 }
 
 fn expression(sql: &str) -> Result<(), String> {
-    if sql.trim().is_empty() { Err("must be a SQL expression".into()) } else { Ok(()) }
+    crate::sql::parse_expr(sql).map(drop).map_err(|error| format!("must be a SQL expression: {error}"))
 }
 
 fn days<const N: u64>() -> Duration {

@@ -17,9 +17,23 @@ const MERGEABLE: &str = "count sum sumWithOverflow sumKahan sumCount avg avgWeig
 
 /// What may follow `quantile` or `quantiles`.
 const QUANTILES: &[&str] = &[
-    "", "Exact", "ExactLow", "ExactHigh", "ExactExclusive", "ExactInclusive", "ExactWeighted",
-    "ExactWeightedInterpolated", "InterpolatedWeighted", "Timing", "TimingWeighted", "TDigest", "TDigestWeighted",
-    "Deterministic", "BFloat16", "BFloat16Weighted", "DD",
+    "",
+    "Exact",
+    "ExactLow",
+    "ExactHigh",
+    "ExactExclusive",
+    "ExactInclusive",
+    "ExactWeighted",
+    "ExactWeightedInterpolated",
+    "InterpolatedWeighted",
+    "Timing",
+    "TimingWeighted",
+    "TDigest",
+    "TDigestWeighted",
+    "Deterministic",
+    "BFloat16",
+    "BFloat16Weighted",
+    "DD",
 ];
 
 /// Functions whose result does not depend on the order of the array that they are given first.
@@ -44,11 +58,19 @@ pub struct Aggregate {
 
 impl Aggregate {
     /// `None` if `call` is no aggregate. `is_order_hidden`: nothing can see the order of an array that it returns.
-    pub fn of(call: &Call, is_order_hidden: bool, functions: &Functions, settings: &Settings) -> Result<Option<Self>, Decline> {
-        let Some(mut name) = functions.aggregate(&call.name).filter(|_| call.over.is_none()) else { return Ok(None) };
+    pub fn of(
+        call: &Call,
+        is_order_hidden: bool,
+        functions: &Functions,
+        settings: &Settings,
+    ) -> Result<Option<Self>, Decline> {
+        let Some(mut name) = functions.aggregate(&call.name).filter(|_| call.over.is_none()) else {
+            return Ok(None);
+        };
         let refuse = || Reason::Aggregate.because(&call.name);
         if let ("count", ["Distinct", rest @ ..]) = (name.base, &name.combinators[..]) {
-            let implementation = settings.shape.get("count_distinct_implementation").map_or("uniqExact", String::as_str);
+            let implementation =
+                settings.shape.get("count_distinct_implementation").map_or("uniqExact", String::as_str);
             // Whether the setting reaches `countDistinctIf` depends on the version.
             if !rest.is_empty() && implementation != "uniqExact" {
                 return Err(refuse());
@@ -59,7 +81,8 @@ impl Aggregate {
         }
         if matches!(name.base, "groupArray" | "groupUniqArray") {
             // With a size cap the order decides which elements are kept.
-            let is_flat = name.combinators.iter().all(|it| matches!(*it, "If" | "Distinct" | "Array" | "Merge"));
+            let is_flat =
+                name.combinators.iter().all(|it| matches!(*it, "If" | "Distinct" | "Array" | "Merge"));
             if !is_order_hidden || !is_flat || call.params.is_some() {
                 return Err(Reason::RowOrder.because(&call.name));
             }
@@ -86,7 +109,8 @@ impl Aggregate {
     pub fn differs_over_no_rows(&self) -> bool {
         let is_shifted = |arg: &Expr| arg.calls().any(|call| matches!(call.name.as_str(), "plus" | "minus"));
         let is_arithmetic = |arg: &Expr| matches!(arg.as_call(), Some(("plus" | "minus" | "multiply" | "divide", args)) if args.iter().any(super::purity::is_constant));
-        matches!(self.call.name.as_str(), "min" | "max") && self.call.args.iter().any(|arg| is_arithmetic(arg) && is_shifted(arg))
+        matches!(self.call.name.as_str(), "min" | "max")
+            && self.call.args.iter().any(|arg| is_arithmetic(arg) && is_shifted(arg))
     }
 
     /// The finished value over source rows.

@@ -18,8 +18,18 @@ use crate::sql::ast::{Join, Select, With};
 use crate::sql::{self, Budget, Expr, Names};
 
 /// The starts of the names of functions that may heed the settings of input and output formats.
-const USES_TEXT: &[&str] =
-    &["toString", "toJSON", "format", "concat", "CAST", "accurateCast", "arrayStringConcat", "JSONExtract", "toBool", "toFixed"];
+const USES_TEXT: &[&str] = &[
+    "toString",
+    "toJSON",
+    "format",
+    "concat",
+    "CAST",
+    "accurateCast",
+    "arrayStringConcat",
+    "JSONExtract",
+    "toBool",
+    "toFixed",
+];
 
 /// Where a SELECT stands in its statement.
 #[derive(Clone, Copy)]
@@ -86,8 +96,11 @@ impl Candidate {
         filter.dedup();
 
         let values: Vec<_> = aggregates.iter().map(Aggregate::value).collect();
-        let arrays = array_joins.iter().flat_map(|join| if let Join::Array { arrays, .. } = join { &arrays[..] } else { &[] });
-        let stored: Vec<&Expr> = arrays.chain(&filter).chain(&keys).chain(values.iter().flat_map(Expr::children)).collect();
+        let arrays = array_joins
+            .iter()
+            .flat_map(|join| if let Join::Array { arrays, .. } = join { &arrays[..] } else { &[] });
+        let stored: Vec<&Expr> =
+            arrays.chain(&filter).chain(&keys).chain(values.iter().flat_map(Expr::children)).collect();
         let mut columns = Columns::default();
         columns.add(&time.expr(), &table, functions, budget)?;
         for expr in &stored {
@@ -97,13 +110,16 @@ impl Candidate {
         let params = params_in(&stored, context)?;
 
         let mut shape_settings = settings.shape.clone();
-        let uses_text = |expr: &Expr| expr.calls().any(|call| USES_TEXT.iter().any(|start| call.name.starts_with(start)));
+        let uses_text =
+            |expr: &Expr| expr.calls().any(|call| USES_TEXT.iter().any(|start| call.name.starts_with(start)));
         if stored.iter().copied().chain(columns.0.values().flatten()).any(uses_text) {
             shape_settings.extend(settings.text.clone());
         }
 
         let has_groups = !keys.is_empty();
-        if has_groups && (order::sees_order(&outer, functions) || (place.order_shows && outer.order_by.is_empty())) {
+        if has_groups
+            && (order::sees_order(&outer, functions) || (place.order_shows && outer.order_by.is_empty()))
+        {
             return Err(Reason::RowOrder.because("the groups are read in no fixed order"));
         }
         // INTERPOLATE names the result's columns, which stay as they were.
@@ -142,14 +158,16 @@ impl Candidate {
     /// A read of this candidate, with the definitions that its subqueries may take from around it.
     pub fn standing_alone(&self, mut read: Select) -> Select {
         let is_free = |with: &&With| !read.columns.iter().any(|column| column.alias() == with.name());
-        let inherited: Vec<_> = self.standalone.with[..self.inherited].iter().filter(is_free).cloned().collect();
+        let inherited: Vec<_> =
+            self.standalone.with[..self.inherited].iter().filter(is_free).cloned().collect();
         read.with.splice(..0, inherited);
         read
     }
 
     /// Refuses result columns whose names a WITH that we must keep also defines.
     pub(super) fn check_names(&self, names: &[String]) -> Result<(), Decline> {
-        let aliases = self.outer.with.iter().filter(|with| matches!(with, With::Expr(_))).filter_map(With::name);
+        let aliases =
+            self.outer.with.iter().filter(|with| matches!(with, With::Expr(_))).filter_map(With::name);
         match aliases.into_iter().find(|alias| names.iter().any(|name| name == alias)) {
             Some(alias) => Err(Reason::AmbiguousName.because(alias)),
             None => Ok(()),
@@ -165,11 +183,15 @@ fn check_match(
     context: &Context,
 ) -> Result<(), Decline> {
     let allowed = &rule.matches.aggregates;
-    let is_allowed = |it: &Aggregate| allowed.iter().any(|name| it.is_called(name, &context.server.functions));
+    let is_allowed =
+        |it: &Aggregate| allowed.iter().any(|name| it.is_called(name, &context.server.functions));
     let mut fits = allowed.is_empty() || aggregates.iter().all(is_allowed);
     for filter in &rule.matches.filters {
         let wanted = names.resolve(&sql::parse_expr(filter)?)?;
-        fits &= wanted.terms("and").into_iter().all(|wanted| terms.iter().any(|term| is_same_condition(term, wanted, context)));
+        fits &= wanted
+            .terms("and")
+            .into_iter()
+            .all(|wanted| terms.iter().any(|term| is_same_condition(term, wanted, context)));
     }
     if fits { Ok(()) } else { Err(Reason::NoMatch.into()) }
 }
@@ -194,7 +216,8 @@ fn params_in(exprs: &[&Expr], context: &Context) -> Result<BTreeMap<String, Stri
     names
         .map(|name| match context.params.get(name) {
             Some(value) => Ok((name.clone(), value.clone())),
-            None => Err(Reason::Unsupported.because(format_args!("the request has no value for the parameter {name}"))),
+            None => Err(Reason::Unsupported
+                .because(format_args!("the request has no value for the parameter {name}"))),
         })
         .collect()
 }

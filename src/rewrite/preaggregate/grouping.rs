@@ -35,7 +35,12 @@ fn unsupported(what: impl std::fmt::Display) -> Decline {
 }
 
 impl Grouping {
-    pub fn of(select: &Select, names: &Names, context: &Context, settings: &Settings) -> Result<Self, Decline> {
+    pub fn of(
+        select: &Select,
+        names: &Names,
+        context: &Context,
+        settings: &Settings,
+    ) -> Result<Self, Decline> {
         let functions = &context.server.functions;
         let mut outer = resolved(select, names)?;
         outer.group_by = group_by(select, &outer, names, functions)?;
@@ -55,16 +60,21 @@ impl Grouping {
         outer.exprs_mut().into_iter().try_for_each(|expr| split.replace(expr, false))?;
         let mut found: Vec<_> = split.found.into_iter().enumerate().collect();
         found.sort_by_cached_key(|(_, it)| canonical(&it.value(), context.params));
-        let renamed: HashMap<_, _> = found.iter().enumerate().map(|(new, (old, _))| (aggregate(*old), aggregate(new))).collect();
+        let renamed: HashMap<_, _> =
+            found.iter().enumerate().map(|(new, (old, _))| (aggregate(*old), aggregate(new))).collect();
         for expr in outer.exprs_mut() {
-            expr.replace(&mut |part| if let Expr::Name(parts) = part { renamed.get(&parts[0]).map(Expr::name) } else { None });
+            expr.replace(&mut |part| {
+                if let Expr::Name(parts) = part { renamed.get(&parts[0]).map(Expr::name) } else { None }
+            });
         }
         let aggregates: Vec<_> = found.into_iter().map(|(_, it)| it).collect();
 
         if keys.is_empty() && aggregates.is_empty() {
             return Err(Reason::NotAggregate.into());
         }
-        if (keys.is_empty() || select.has_subtotals()) && aggregates.iter().any(Aggregate::differs_over_no_rows) {
+        if (keys.is_empty() || select.has_subtotals())
+            && aggregates.iter().any(Aggregate::differs_over_no_rows)
+        {
             return Err(Reason::Aggregate.because("min or max of a sum with a constant"));
         }
         Ok(Self { keys, aggregates, outer })
@@ -92,9 +102,20 @@ fn resolved(select: &Select, names: &Names) -> Result<Select, Decline> {
         *expr = names.resolve(expr)?;
     }
     // An alias of a number must not turn into a position.
-    let written = select.order_by.iter().map(|order| &order.expr).chain(select.limit_by.iter().flat_map(|(_, keys)| keys));
-    let now = outer.order_by.iter_mut().map(|order| &mut order.expr).chain(outer.limit_by.iter_mut().flat_map(|(_, keys)| keys));
-    for (_, now) in written.zip(now).filter(|(written, now)| matches!(now, Expr::Number(_)) && position(written).is_none()) {
+    let written = select
+        .order_by
+        .iter()
+        .map(|order| &order.expr)
+        .chain(select.limit_by.iter().flat_map(|(_, keys)| keys));
+    let now = outer
+        .order_by
+        .iter_mut()
+        .map(|order| &mut order.expr)
+        .chain(outer.limit_by.iter_mut().flat_map(|(_, keys)| keys));
+    for (_, now) in written
+        .zip(now)
+        .filter(|(written, now)| matches!(now, Expr::Number(_)) && position(written).is_none())
+    {
         *now = Expr::call("materialize", [now.clone()]);
     }
     if let Some(call) = outer.columns.iter().flat_map(Expr::calls).find(|call| call.name == "untuple") {
@@ -112,13 +133,19 @@ fn position(expr: &Expr) -> Option<i128> {
 }
 
 /// GROUP BY with its keys spelled out, and without those that are constant.
-fn group_by(select: &Select, outer: &Select, names: &Names, functions: &Functions) -> Result<GroupBy, Decline> {
+fn group_by(
+    select: &Select,
+    outer: &Select,
+    names: &Names,
+    functions: &Functions,
+) -> Result<GroupBy, Decline> {
     let spelled_out = |written: &[Expr]| {
         let mut keys = Vec::new();
         for key in written {
             let resolved = match position(key) {
                 Some(position) => {
-                    let column = usize::try_from(position - 1).ok().and_then(|index| outer.columns.get(index));
+                    let column =
+                        usize::try_from(position - 1).ok().and_then(|index| outer.columns.get(index));
                     column.cloned().ok_or_else(|| unsupported(key))?
                 }
                 None => names.resolve(key)?,
@@ -139,10 +166,13 @@ fn group_by(select: &Select, outer: &Select, names: &Names, functions: &Function
     };
     Ok(match &select.group_by {
         GroupBy::None => GroupBy::None,
-        GroupBy::Sets(sets) => GroupBy::Sets(sets.iter().map(|set| varying(spelled_out(set)?)).collect::<Result<_, _>>()?),
+        GroupBy::Sets(sets) => {
+            GroupBy::Sets(sets.iter().map(|set| varying(spelled_out(set)?)).collect::<Result<_, _>>()?)
+        }
         GroupBy::Keys(keys) if select.subtotals.is_some() => GroupBy::Keys(varying(spelled_out(keys)?)?),
         GroupBy::Keys(keys) => {
-            let (constant, mut keys): (Vec<_>, Vec<_>) = spelled_out(keys)?.into_iter().partition(is_constant);
+            let (constant, mut keys): (Vec<_>, Vec<_>) =
+                spelled_out(keys)?.into_iter().partition(is_constant);
             // `rand()` has no column and still is no constant.
             constant.iter().try_for_each(|key| super::purity::check(key, functions, true))?;
             if keys.is_empty() {
@@ -164,7 +194,9 @@ fn implied_keys(expr: &Expr, functions: &Functions, keys: &mut Vec<Expr>) -> Res
     let is_aggregate = |call: &sql::Call| call.over.is_none() && functions.aggregate(&call.name).is_some();
     match expr {
         Expr::Call(call) if is_aggregate(call) => {}
-        Expr::Call(call) if call.over.is_some() => return Err(unsupported("GROUP BY ALL with a window function")),
+        Expr::Call(call) if call.over.is_some() => {
+            return Err(unsupported("GROUP BY ALL with a window function"));
+        }
         Expr::Lambda(..) | Expr::Subquery(_) => {}
         _ if expr.calls().any(|call| call.over.is_some() || is_aggregate(call)) => {
             expr.children().into_iter().try_for_each(|child| implied_keys(child, functions, keys))?;
@@ -196,7 +228,11 @@ impl Split<'_> {
             if known.is_none() {
                 self.found.push(found);
             }
-            return if self.keys.len() + self.found.len() > MAX_COLUMNS { Err(Reason::TooLarge.into()) } else { Ok(()) };
+            return if self.keys.len() + self.found.len() > MAX_COLUMNS {
+                Err(Reason::TooLarge.into())
+            } else {
+                Ok(())
+            };
         }
         if matches!(expr, Expr::Name(_)) && !is_constant(expr) && !is_all(expr) {
             return Err(unsupported(format_args!("{expr} is neither a key nor inside an aggregate")));

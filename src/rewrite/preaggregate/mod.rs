@@ -80,7 +80,8 @@ impl<'a> Aggregations<'a> {
 
     /// The rules whose tables [`plan`](Self::plan) needs.
     pub fn rules(&self, context: &Context) -> Vec<Arc<PreaggregateRule>> {
-        let mut rules: Vec<_> = self.chains.iter().flat_map(|chain| rules_for(chain, context)).cloned().collect();
+        let mut rules: Vec<_> =
+            self.chains.iter().flat_map(|chain| rules_for(chain, context)).cloned().collect();
         rules.sort_by(|a, b| a.name.cmp(&b.name));
         rules.dedup_by(|a, b| a.name == b.name);
         rules
@@ -92,12 +93,15 @@ impl<'a> Aggregations<'a> {
         let order_shows = order::shown_by_readers(&self.selects, context);
         let plan = |chain: &Chain| {
             let place = candidate::Place {
-                is_whole_statement: std::ptr::eq(chain.top().select, self.selects[0].select) && !chain.top().leads_union,
+                is_whole_statement: std::ptr::eq(chain.top().select, self.selects[0].select)
+                    && !chain.top().leads_union,
                 order_shows: order_shows.contains(&chain.top().select.id),
             };
             for rule in rules_for(chain, context) {
                 let table = tables.get(&rule.name).cloned().unwrap_or(Err(Reason::TableUnknown.into()));
-                match table.and_then(|table| Candidate::new(chain, place, rule, table, context, settings, &budget)) {
+                match table
+                    .and_then(|table| Candidate::new(chain, place, rule, table, context, settings, &budget))
+                {
                     Err(Decline { reason: Reason::NoMatch, .. }) => {}
                     candidate => return Planned { rule: Some(rule.name.clone()), candidate },
                 }

@@ -49,7 +49,13 @@ pub fn check(expr: &Expr, functions: &Functions, allow_clock: bool) -> Result<()
 pub struct Columns(pub BTreeMap<String, Option<Expr>>);
 
 impl Columns {
-    pub fn add(&mut self, expr: &Expr, table: &Table, functions: &Functions, budget: &Budget) -> Result<(), Decline> {
+    pub fn add(
+        &mut self,
+        expr: &Expr,
+        table: &Table,
+        functions: &Functions,
+        budget: &Budget,
+    ) -> Result<(), Decline> {
         let mut pending: Vec<_> = expr.descendants().filter_map(column_of).map(str::to_owned).collect();
         while let Some(name) = pending.pop() {
             if self.0.contains_key(&name) {
@@ -67,7 +73,16 @@ impl Columns {
 }
 
 /// `None` unless the column is an ALIAS.
-pub fn alias_expression(name: &str, table: &Table, functions: &Functions, budget: &Budget) -> Result<Option<Expr>, Decline> {
+pub fn alias_expression(
+    name: &str,
+    table: &Table,
+    functions: &Functions,
+    budget: &Budget,
+) -> Result<Option<Expr>, Decline> {
     let alias = table.column(name).filter(|column| column.kind == ColumnKind::Alias);
-    alias.map(|column| Names::of_table(table, functions, budget).resolve(&sql::parse_expr(&column.expression)?)).transpose()
+    alias
+        .map(|column| {
+            Names::of_table(table, functions, budget).resolve(&sql::parse_expr(&column.expression)?)
+        })
+        .transpose()
 }

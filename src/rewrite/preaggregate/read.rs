@@ -67,14 +67,17 @@ impl Read<'_> {
             })
             .collect();
         for expr in select.exprs_mut() {
-            expr.replace(&mut |part| if let Expr::Name(parts) = part { finished.get(&parts[0]).cloned() } else { None });
+            expr.replace(&mut |part| {
+                if let Expr::Name(parts) = part { finished.get(&parts[0]).cloned() } else { None }
+            });
         }
         if !regroups {
             select.group_by = GroupBy::None;
             select.filter = select.having.take();
         }
         self.guard_unsorted_limit(&mut select)?;
-        select.columns = select.columns.into_iter().zip(self.names).map(|(column, name)| column.aliased(name)).collect();
+        select.columns =
+            select.columns.into_iter().zip(self.names).map(|(column, name)| column.aliased(name)).collect();
         select.from = Some(Relation::Built(self.parts()).into());
         Ok(select)
     }
@@ -85,13 +88,18 @@ impl Read<'_> {
     /// that is what makes ClickHouse check the caller's grants on each read.
     fn parts(&self) -> String {
         let candidate = self.candidate;
-        let aliases = (0..candidate.keys.len()).map(grouping::key).chain((0..candidate.aggregates.len()).map(grouping::aggregate));
+        let aliases = (0..candidate.keys.len())
+            .map(grouping::key)
+            .chain((0..candidate.aggregates.len()).map(grouping::aggregate));
         let columns: Vec<_> = (self.shape.columns.iter().zip(aliases))
             .map(|(column, alias)| Expr::Name(vec![STORED.into(), column.name.clone()]).aliased(alias))
             .collect();
         let stored = format!("SELECT {} FROM {} AS {STORED}", list(&columns), self.shape.table.sql());
         let Some(tiling) = self.tiling else {
-            return format!("{stored} UNION ALL {}", candidate.raw(self.layout.form, candidate.bounds.terms().cloned()));
+            return format!(
+                "{stored} UNION ALL {}",
+                candidate.raw(self.layout.form, candidate.bounds.terms().cloned())
+            );
         };
 
         let spans = tiling.stored();
@@ -124,7 +132,11 @@ impl Read<'_> {
             }
         }
         let keys = candidate.keys.iter().cloned().chain([Expr::call("ignore", columns)]).collect();
-        Select { filter: Some(Expr::integer(0)), group_by: GroupBy::Keys(keys), ..candidate.raw(self.layout.form, []) }
+        Select {
+            filter: Some(Expr::integer(0)),
+            group_by: GroupBy::Keys(keys),
+            ..candidate.raw(self.layout.form, [])
+        }
     }
 
     /// With LIMIT and no ORDER BY, the order of groups decides which are kept. Ours is not ClickHouse's, so the
@@ -133,12 +145,18 @@ impl Read<'_> {
         if self.candidate.keys.is_empty() || !select.order_by.is_empty() || !select.has_limit() {
             return Ok(());
         }
-        let keeps_first = select.limit_by.is_none() && select.limit.offset.as_ref().is_none_or(|it| it.as_integer() == Some(0));
-        let count = select.limit.count.clone().filter(|_| keeps_first && !select.totals && select.qualify.is_none());
+        let keeps_first = select.limit_by.is_none()
+            && select.limit.offset.as_ref().is_none_or(|it| it.as_integer() == Some(0));
+        let count =
+            select.limit.count.clone().filter(|_| keeps_first && !select.totals && select.qualify.is_none());
         let count = count.ok_or_else(|| Reason::RowOrder.because("LIMIT without ORDER BY"))?;
-        let groups = Call { name: "count".into(), over: Some(Over::Window(Window::default())), ..Call::default() };
+        let groups =
+            Call { name: "count".into(), over: Some(Over::Window(Window::default())), ..Call::default() };
         let drops_groups = Expr::operator("greater", [groups.into(), count]);
-        let check = Expr::call("throwIf", [drops_groups, Expr::string("preagg: LIMIT without ORDER BY drops groups")]);
+        let check = Expr::call(
+            "throwIf",
+            [drops_groups, Expr::string("preagg: LIMIT without ORDER BY drops groups")],
+        );
         select.qualify = Some(Expr::operator("not", [check]));
         Ok(())
     }
@@ -148,17 +166,34 @@ impl Read<'_> {
     fn check_zones(&self) -> Result<(), Decline> {
         let candidate = self.candidate;
         let names_no_zone = |data_type: &str| {
-            data_type.split("DateTime").skip(1).any(|rest| !rest.split(')').next().unwrap_or_default().contains('\''))
+            data_type
+                .split("DateTime")
+                .skip(1)
+                .any(|rest| !rest.split(')').next().unwrap_or_default().contains('\''))
         };
-        if !candidate.time.has_two_zones() || !self.shape.columns.iter().any(|column| names_no_zone(&column.data_type)) {
+        if !candidate.time.has_two_zones()
+            || !self.shape.columns.iter().any(|column| names_no_zone(&column.data_type))
+        {
             return Ok(());
         }
-        let aliases = (0..candidate.keys.len()).map(grouping::key).chain((0..candidate.aggregates.len()).map(grouping::aggregate));
-        let times: Vec<_> =
-            aliases.zip(&self.shape.columns).filter(|(_, column)| names_no_zone(&column.data_type)).map(|(alias, _)| Expr::name(alias)).collect();
+        let aliases = (0..candidate.keys.len())
+            .map(grouping::key)
+            .chain((0..candidate.aggregates.len()).map(grouping::aggregate));
+        let times: Vec<_> = aliases
+            .zip(&self.shape.columns)
+            .filter(|(_, column)| names_no_zone(&column.data_type))
+            .map(|(alias, _)| Expr::name(alias))
+            .collect();
         let outer = &candidate.outer;
-        let computes = outer.exprs().into_iter().flat_map(|expr| expr.descendants().skip(1)).any(|part| times.contains(part));
-        if computes || !candidate.is_whole_statement || outer.order_by.iter().any(|order| order.fill.is_some()) {
+        let computes = outer
+            .exprs()
+            .into_iter()
+            .flat_map(|expr| expr.descendants().skip(1))
+            .any(|part| times.contains(part));
+        if computes
+            || !candidate.is_whole_statement
+            || outer.order_by.iter().any(|order| order.fill.is_some())
+        {
             return Err(Reason::TimeZone.into());
         }
         Ok(())
@@ -167,13 +202,24 @@ impl Read<'_> {
     /// The stored part alone, finished: what a read costs beside [`Candidate::unaided`].
     pub fn aided(&self, slices: &[Slice]) -> String {
         let candidate = self.candidate;
-        let mut columns = self.shape.columns.iter().map(|column| Expr::Name(vec![STORED.into(), column.name.clone()]));
+        let mut columns =
+            self.shape.columns.iter().map(|column| Expr::Name(vec![STORED.into(), column.name.clone()]));
         let keys: Vec<_> = columns.by_ref().take(candidate.keys.len()).collect();
         let merges = self.layout.form == Form::States;
-        let values = candidate.aggregates.iter().zip(columns).map(|(it, column)| if merges { it.merged(column) } else { column });
+        let values = candidate
+            .aggregates
+            .iter()
+            .zip(columns)
+            .map(|(it, column)| if merges { it.merged(column) } else { column });
         let selected: Vec<_> = keys.iter().cloned().chain(values).collect();
-        let group_by = if merges && !keys.is_empty() { format!(" GROUP BY {}", list(&keys)) } else { String::new() };
-        format!("SELECT {} FROM {} AS {STORED} WHERE {}{group_by}", list(&selected), self.shape.table.sql(), rows_of(slices))
+        let group_by =
+            if merges && !keys.is_empty() { format!(" GROUP BY {}", list(&keys)) } else { String::new() };
+        format!(
+            "SELECT {} FROM {} AS {STORED} WHERE {}{group_by}",
+            list(&selected),
+            self.shape.table.sql(),
+            rows_of(slices)
+        )
     }
 }
 
@@ -190,14 +236,30 @@ pub fn session_is_unchanged(
     let mut conditions = vec![format!("currentDatabase() = {}", quote::string(&caller.database))];
     if candidate.is_unqualified {
         let name = quote::string(&candidate.table.name.table);
-        conditions.push(format!("(SELECT count() FROM system.tables WHERE database = '' AND name = {name}) = 0"));
+        conditions
+            .push(format!("(SELECT count() FROM system.tables WHERE database = '' AND name = {name}) = 0"));
     }
     let known = caller.settings.iter().map(|(name, value)| format!("{name}={value}"));
     let known: Vec<_> = known.map(|setting| Expr::string(&setting)).chain([Expr::string("")]).collect();
     // The request sets these anyway, or ClickHouse does for the length of a request or a subquery.
-    let passing = ["database", "default_format", "output_format", "max_result_rows", "extremes", "implicit_table_at_top_level", "use_structure_from_insertion_table_in_table_functions", "allow_experimental_parallel_reading_from_replicas", "enable_parallel_replicas"];
-    let passing: Vec<_> = settings.overridden.iter().map(String::as_str).chain(passing).map(Expr::string).collect();
-    let kept = caller.settings.keys().filter(|name| !passing.contains(&Expr::string(name)) && !name.starts_with("http_")).count();
+    let passing = [
+        "database",
+        "default_format",
+        "output_format",
+        "max_result_rows",
+        "extremes",
+        "implicit_table_at_top_level",
+        "use_structure_from_insertion_table_in_table_functions",
+        "allow_experimental_parallel_reading_from_replicas",
+        "enable_parallel_replicas",
+    ];
+    let passing: Vec<_> =
+        settings.overridden.iter().map(String::as_str).chain(passing).map(Expr::string).collect();
+    let kept = caller
+        .settings
+        .keys()
+        .filter(|name| !passing.contains(&Expr::string(name)) && !name.starts_with("http_"))
+        .count();
     conditions.push(format!(
         "(SELECT count() = {kept} AND countIf(concat(name, '=', value) IN ({})) = {kept} FROM system.settings \
          WHERE changed AND alias_for = '' AND name NOT IN ({}) AND NOT startsWith(name, 'http_'))",
@@ -206,7 +268,10 @@ pub fn session_is_unchanged(
     ));
     for (name, value) in params {
         let param = Expr::Param { name: name.clone(), data_type: "String".into() };
-        conditions.push(unquote::parameter(value).map_or("0".into(), |value| format!("{param} = {}", quote::string(&value))));
+        conditions.push(
+            unquote::parameter(value)
+                .map_or("0".into(), |value| format!("{param} = {}", quote::string(&value))),
+        );
     }
     conditions
 }

@@ -7,7 +7,9 @@ use super::Candidate;
 use crate::reason::{Decline, Reason};
 use crate::sql::ast::{GroupBy, Join, Relation, Select, Source};
 use crate::sql::{Expr, SOURCE, TableName, list, quote};
-use crate::stored::{EXPIRES_AT, JOB_ID, Pattern, Piece, Recipe, STORED, Shape, ShapeId, StoredColumn, WINDOW_START};
+use crate::stored::{
+    EXPIRES_AT, JOB_ID, Pattern, Piece, Recipe, STORED, Shape, ShapeId, StoredColumn, WINDOW_START,
+};
 use crate::time::{Grid, Range};
 
 /// A fill's names for its job's range.
@@ -37,7 +39,7 @@ pub fn canonical(expr: &Expr, params: &BTreeMap<String, String>) -> String {
 
 fn write_canonical(text: &mut String, expr: &Expr, params: &BTreeMap<String, String>) {
     // Lengths keep one part from running into the next, whatever the parts hold.
-    let mut atom = |kind: &str, value: &str| drop(write!(text, "{kind}{}:{value}", value.len()));
+    let mut atom = |kind: &str, value: &str| _ = write!(text, "{kind}{}:{value}", value.len());
     match expr {
         Expr::Number(value) | Expr::String(value) => atom("literal", value),
         Expr::Bool(value) => atom("literal", if *value { "true" } else { "false" }),
@@ -55,7 +57,9 @@ fn write_canonical(text: &mut String, expr: &Expr, params: &BTreeMap<String, Str
         Expr::Array(_) => atom("array", ""),
         Expr::Lambda(params, _) => atom("lambda", &params.join(",")),
         Expr::Alias(_, name) => atom("alias", name),
-        Expr::Cast(..) | Expr::Bracketed(_) | Expr::Subquery(_) | Expr::Star(_) => atom("sql", &expr.to_string()),
+        Expr::Cast(..) | Expr::Bracketed(_) | Expr::Subquery(_) | Expr::Star(_) => {
+            atom("sql", &expr.to_string())
+        }
     }
     text.push('(');
     expr.children().into_iter().for_each(|child| write_canonical(text, child, params));
@@ -67,8 +71,8 @@ impl Candidate {
     pub fn shape_id(&self, layout: Layout) -> ShapeId {
         let mut text = String::from("preaggregate 1\n");
         let mut line = |label: &str, parts: &[&str]| {
-            parts.iter().for_each(|part| drop(write!(text, "{}:{part} ", part.len())));
-            drop(writeln!(text, "{label}"));
+            parts.iter().for_each(|part| _ = write!(text, "{}:{part} ", part.len()));
+            _ = writeln!(text, "{label}");
         };
         let of = |expr: &Expr| canonical(expr, &self.params);
         line("table", &[&self.table.name.database, &self.table.name.table]);
@@ -84,7 +88,10 @@ impl Candidate {
         }
         for join in &self.array_joins {
             if let Join::Array { left, arrays } = join {
-                line(if *left { "left array join" } else { "array join" }, &[&arrays.iter().map(of).collect::<String>()]);
+                line(
+                    if *left { "left array join" } else { "array join" },
+                    &[&arrays.iter().map(of).collect::<String>()],
+                );
             }
         }
         self.filter.iter().for_each(|term| line("filter", &[&of(term)]));
@@ -101,13 +108,17 @@ impl Candidate {
     }
 
     fn stored_exprs(&self, form: Form) -> Vec<Expr> {
-        let aggregates = self.aggregates.iter().map(|it| if form == Form::Values { it.value() } else { it.state() });
+        let aggregates =
+            self.aggregates.iter().map(|it| if form == Form::Values { it.value() } else { it.state() });
         self.keys.iter().cloned().chain(aggregates).collect()
     }
 
     fn source(&self) -> Source {
         let TableName { database, table } = self.table.name.clone();
-        Source { alias: Some(SOURCE.into()), ..Relation::Named { database: Some(database), name: table }.into() }
+        Source {
+            alias: Some(SOURCE.into()),
+            ..Relation::Named { database: Some(database), name: table }.into()
+        }
     }
 
     /// The stored columns, computed from the source rows that pass the filter and `also`.
@@ -137,7 +148,8 @@ impl Candidate {
         account: &BTreeMap<String, String>,
     ) -> Result<Shape, Decline> {
         let names = self.stored_names();
-        if let Some(data_type) = types.iter().find(|it| it.contains("Nothing") || it.starts_with("Interval")) {
+        if let Some(data_type) = types.iter().find(|it| it.contains("Nothing") || it.starts_with("Interval"))
+        {
             return Err(Reason::NotStorable.because(data_type));
         }
         if types.len() != names.len() {
@@ -145,7 +157,11 @@ impl Candidate {
         }
         let id = self.shape_id(layout);
         let table = id.table(database, &self.table.name);
-        let insert = format!("INSERT INTO {} ({JOB_ID}, {EXPIRES_AT}, {WINDOW_START}, {}) WITH ", table.sql(), list(&names));
+        let insert = format!(
+            "INSERT INTO {} ({JOB_ID}, {EXPIRES_AT}, {WINDOW_START}, {}) WITH ",
+            table.sql(),
+            list(&names)
+        );
         let head = [
             Piece::Sql(insert),
             Piece::Start,
@@ -160,23 +176,35 @@ impl Candidate {
         let recipe = Recipe {
             fill: Pattern([&head[..], &self.fill(layout.form)].concat()),
             merge: (layout.form == Form::States).then(|| Pattern([&head[..], &self.merge(&table)].concat())),
-            settings: account.iter().chain(&self.settings).map(|(name, value)| (name.clone(), value.clone())).collect(),
+            settings: account
+                .iter()
+                .chain(&self.settings)
+                .map(|(name, value)| (name.clone(), value.clone()))
+                .collect(),
             params: self.params.clone(),
         };
-        let columns = names.into_iter().zip(types).map(|(name, data_type)| StoredColumn { name, data_type }).collect();
+        let columns =
+            names.into_iter().zip(types).map(|(name, data_type)| StoredColumn { name, data_type }).collect();
         Ok(Shape { id, table, columns, grid: layout.grid, recipe, summary: self.summary() })
     }
 
     fn fill(&self, form: Form) -> Vec<Piece> {
         // Finished groups lie within one window each, so grouping by the window too would only cost time.
-        let time = if form == Form::Values { Expr::call("any", [self.time.expr()]) } else { self.time.expr() };
+        let time =
+            if form == Form::Values { Expr::call("any", [self.time.expr()]) } else { self.time.expr() };
         let window = Piece::WindowOf(self.time.seconds(time).to_string());
         let joins: String = self.array_joins.iter().map(ToString::to_string).collect();
-        let mut pieces = vec![window.clone(), sql(format_args!(", {} FROM {}{joins} WHERE ", list(&self.stored_exprs(form)), self.source()))];
+        let mut pieces = vec![
+            window.clone(),
+            sql(format_args!(", {} FROM {}{joins} WHERE ", list(&self.stored_exprs(form)), self.source())),
+        ];
 
         let (start, end) = (Expr::name(START), Expr::name(END));
         // The source may be partitioned by a derived column. The query's own bound on it shows that it can be trusted.
-        let derived = self.bounds.derived_columns().map(|name| self.time.derived_between(name, start.clone(), end.clone()));
+        let derived = self
+            .bounds
+            .derived_columns()
+            .map(|name| self.time.derived_between(name, start.clone(), end.clone()));
         let range = [self.time.between(start.clone(), end.clone())].into_iter().chain(derived);
         pieces.extend(Expr::all(self.filter.iter().cloned().chain(range)).map(sql));
 
@@ -203,7 +231,9 @@ impl Candidate {
         for expr in select.exprs_mut() {
             expr.replace(&mut |part| match part {
                 Expr::Name(parts) if parts[0] == SOURCE => Some(Expr::Name(parts[1..].to_vec())),
-                Expr::Param { name, .. } => self.params.get(name).map(|value| Expr::String(quote::string(value).to_string())),
+                Expr::Param { name, .. } => {
+                    self.params.get(name).map(|value| Expr::String(quote::string(value).to_string()))
+                }
                 _ => None,
             });
         }

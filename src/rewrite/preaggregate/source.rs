@@ -18,13 +18,19 @@ pub struct Chain<'a> {
 /// Whether the SELECT has a GROUP BY or calls an aggregate function.
 pub fn aggregates(select: &Select, functions: &Functions) -> bool {
     let mut calls = select.exprs().into_iter().flat_map(Expr::calls);
-    select.group_by != GroupBy::None || calls.any(|call| call.over.is_none() && functions.aggregate(&call.name).is_some())
+    select.group_by != GroupBy::None
+        || calls.any(|call| call.over.is_none() && functions.aggregate(&call.name).is_some())
 }
 
 fn only_projects(select: &Select, functions: &Functions) -> bool {
     let has_window = select.exprs().into_iter().flat_map(Expr::calls).any(|call| call.over.is_some());
-    let reshapes = select.distinct || select.has_limit() || select.has_subtotals() || !select.order_by.is_empty();
-    !(reshapes || has_window || select.having.is_some() || select.qualify.is_some() || aggregates(select, functions))
+    let reshapes =
+        select.distinct || select.has_limit() || select.has_subtotals() || !select.order_by.is_empty();
+    !(reshapes
+        || has_window
+        || select.having.is_some()
+        || select.qualify.is_some()
+        || aggregates(select, functions))
 }
 
 impl<'a> Chain<'a> {
@@ -32,10 +38,16 @@ impl<'a> Chain<'a> {
         let mut levels = vec![top.clone()];
         while levels.len() <= MAX_LEVELS {
             let Scoped { select, scope, .. } = levels.last()?;
-            match scope.origin(&select.from.as_ref()?.relation, &context.caller.database, context.hidden_tables) {
+            match scope.origin(
+                &select.from.as_ref()?.relation,
+                &context.caller.database,
+                context.hidden_tables,
+            ) {
                 Origin::Table(table) => return Some(Self { levels, table }),
                 Origin::Query(branches) => match <[_; 1]>::try_from(branches) {
-                    Ok([below]) if only_projects(below.select, &context.server.functions) => levels.push(below),
+                    Ok([below]) if only_projects(below.select, &context.server.functions) => {
+                        levels.push(below)
+                    }
                     _ => return None,
                 },
                 Origin::Other => return None,
@@ -54,7 +66,9 @@ impl<'a> Chain<'a> {
 
     /// Whether the table is named without its database, so that a session decides which it is.
     pub fn is_unqualified(&self) -> bool {
-        self.sources().next_back().is_some_and(|source| matches!(source.relation, Relation::Named { database: None, .. }))
+        self.sources()
+            .next_back()
+            .is_some_and(|source| matches!(source.relation, Relation::Named { database: None, .. }))
     }
 
     /// The names of the top SELECT, with the filters of every level and of `additional_table_filters`.
@@ -83,7 +97,12 @@ impl<'a> Chain<'a> {
         Ok(names)
     }
 
-    fn table_filter<'s>(&self, table: &Table, context: &Context, settings: &'s Settings) -> Result<Option<&'s str>, Decline> {
+    fn table_filter<'s>(
+        &self,
+        table: &Table,
+        context: &Context,
+        settings: &'s Settings,
+    ) -> Result<Option<&'s str>, Decline> {
         let alias = self.sources().next_back().and_then(|source| source.alias.as_deref());
         let (mut found, mut is_unclear) = (Vec::new(), false);
         for (key, filter) in &settings.table_filters {
@@ -92,7 +111,8 @@ impl<'a> Chain<'a> {
                 found.push(filter.as_str());
             } else {
                 // A subquery's alias, or the table on the shards, could take the filter as well.
-                is_unclear |= self.sources().any(|source| source.alias.as_ref() == Some(key)) || table.local.is_some();
+                is_unclear |=
+                    self.sources().any(|source| source.alias.as_ref() == Some(key)) || table.local.is_some();
             }
         }
         // ClickHouse applies the first that fits, and our raw branch has no alias to fit.

@@ -41,15 +41,24 @@ impl Settings {
     ) -> Result<Self, Decline> {
         let refuse = |name: &str| Reason::Setting.because(name);
         let own_name = |name: &String| {
-            context.server.settings.get(name).and_then(|setting| setting.alias_for.as_ref()).unwrap_or(name).clone()
+            context
+                .server
+                .settings
+                .get(name)
+                .and_then(|setting| setting.alias_for.as_ref())
+                .unwrap_or(name)
+                .clone()
         };
-        let mut requested: BTreeMap<_, _> = url.iter().map(|(name, value)| (own_name(name), plain(value))).collect();
+        let mut requested: BTreeMap<_, _> =
+            url.iter().map(|(name, value)| (own_name(name), plain(value))).collect();
         let (global, local) = clauses(statement);
         let mut in_sql = BTreeMap::new();
         for setting in global {
             let value = value(setting).ok_or_else(|| refuse(&setting.name))?;
             // `database` in the SQL beats the one that we resolved names in.
-            if setting.name == "database" || in_sql.insert(own_name(&setting.name), value.clone()).is_some_and(|it| it != value) {
+            if setting.name == "database"
+                || in_sql.insert(own_name(&setting.name), value.clone()).is_some_and(|it| it != value)
+            {
                 return Err(refuse(&setting.name));
             }
         }
@@ -60,9 +69,15 @@ impl Settings {
         let mut settings = Self { overridden: requested.keys().cloned().collect(), ..Self::default() };
         for setting in local {
             // Which SELECTs a subquery's setting reaches is not worth knowing, unless it changes nothing.
-            let current = effective.get(&setting.name).cloned().or_else(|| default(context.server, &setting.name));
-            let is_harmless = matches!(class(&setting.name, context.server, declared), Some(Class::Neutral | Class::Response));
-            if setting.name == "database" || !(is_harmless || value(setting).is_some_and(|value| Some(value) == current)) {
+            let current =
+                effective.get(&setting.name).cloned().or_else(|| default(context.server, &setting.name));
+            let is_harmless = matches!(
+                class(&setting.name, context.server, declared),
+                Some(Class::Neutral | Class::Response)
+            );
+            if setting.name == "database"
+                || !(is_harmless || value(setting).is_some_and(|value| Some(value) == current))
+            {
                 return Err(refuse(&setting.name));
             }
             settings.overridden.push(setting.name.clone());
@@ -70,7 +85,9 @@ impl Settings {
 
         for (name, value) in effective {
             let class = class(&name, context.server, declared);
-            if requested.contains_key(&name) && !matches!(class, Some(Class::Response | Class::Cut | Class::Wrap | Class::Text)) {
+            if requested.contains_key(&name)
+                && !matches!(class, Some(Class::Response | Class::Cut | Class::Wrap | Class::Text))
+            {
                 settings.requested.insert(name.clone(), value.clone());
             }
             if default(context.server, &name).as_ref() == Some(&value) {
@@ -78,11 +95,17 @@ impl Settings {
             }
             match class {
                 _ if value.contains(RESERVED_PREFIX) => return Err(refuse(&name)),
-                _ if name == TABLE_FILTERS => settings.table_filters = sql::parse_string_map(&value).map_err(|_| refuse(&name))?,
-                _ if name == "max_execution_time" => settings.time_limit = value.parse().ok().filter(|limit| *limit > 0.0),
+                _ if name == TABLE_FILTERS => {
+                    settings.table_filters = sql::parse_string_map(&value).map_err(|_| refuse(&name))?
+                }
+                _ if name == "max_execution_time" => {
+                    settings.time_limit = value.parse().ok().filter(|limit| *limit > 0.0)
+                }
                 Some(Class::Neutral | Class::Response) => {}
                 Some(Class::Cut) => settings.cuts_result = true,
-                Some(Class::Wrap) if !value.to_ascii_lowercase().contains("select") => settings.cuts_result = true,
+                Some(Class::Wrap) if !value.to_ascii_lowercase().contains("select") => {
+                    settings.cuts_result = true
+                }
                 Some(Class::Text) => drop(settings.text.insert(name, value)),
                 Some(Class::Shape) => drop(settings.shape.insert(name, value)),
                 Some(Class::ReadLimit) => return Err(Reason::ReadLimit.because(name)),
@@ -93,10 +116,21 @@ impl Settings {
     }
 
     /// The settings that undo what the profile of the proxy's `account` would do to a fill.
-    pub fn undoing(account: &Caller, server: &Server, declared: &config::Settings) -> BTreeMap<String, String> {
-        let changes_rows = |name| matches!(class(name, server, declared), Some(Class::Text | Class::Shape | Class::Stop | Class::Cut | Class::Wrap) | None);
+    pub fn undoing(
+        account: &Caller,
+        server: &Server,
+        declared: &config::Settings,
+    ) -> BTreeMap<String, String> {
+        let changes_rows = |name| {
+            matches!(
+                class(name, server, declared),
+                Some(Class::Text | Class::Shape | Class::Stop | Class::Cut | Class::Wrap) | None
+            )
+        };
         let changed = account.settings.iter().filter(|(name, _)| changes_rows(name));
-        changed.filter_map(|(name, value)| Some((name.clone(), default(server, name).filter(|it| it != value)?))).collect()
+        changed
+            .filter_map(|(name, value)| Some((name.clone(), default(server, name).filter(|it| it != value)?)))
+            .collect()
     }
 
     /// The zone of times that name none.
@@ -109,10 +143,13 @@ impl Settings {
 fn clauses(statement: &Statement) -> (Vec<&Setting>, Vec<&Setting>) {
     let query = &statement.query;
     let last = match query.rest.last().map_or(&query.first, |(_, term)| term) {
-        sql::ast::Term::Select(select) if query.rest.iter().all(|(words, _)| words.starts_with("UNION")) => Some(&**select),
+        sql::ast::Term::Select(select) if query.rest.iter().all(|(words, _)| words.starts_with("UNION")) => {
+            Some(&**select)
+        }
         _ => None,
     };
-    let others = query.selects().into_iter().filter(|select| !last.is_some_and(|last| std::ptr::eq(last, *select)));
+    let others =
+        query.selects().into_iter().filter(|select| !last.is_some_and(|last| std::ptr::eq(last, *select)));
     let global = last.into_iter().flat_map(|select| &select.settings).chain(&statement.settings);
     (global.collect(), others.flat_map(|select| &select.settings).collect())
 }

@@ -29,13 +29,15 @@ pub fn parse_expr(sql: &str) -> Result<Expr> {
 
 /// Parses the value of a setting such as `{'a': 'b'}`.
 pub fn parse_string_map(sql: &str) -> Result<Vec<(String, String)>> {
-    let text = |parser: &mut Parser| parser.expr()?.as_string().map_or_else(|| parser.expected("a string"), Ok);
+    let text =
+        |parser: &mut Parser| parser.expr()?.as_string().map_or_else(|| parser.expected("a string"), Ok);
     Parser::whole(sql, |parser| {
         if parser.eat("{ }") {
             return Ok(Vec::new());
         }
         parser.expect("{")?;
-        let entries = parser.list(|parser| Ok((text(parser)?, parser.expect(":").and_then(|()| text(parser))?)))?;
+        let entries =
+            parser.list(|parser| Ok((text(parser)?, parser.expect(":").and_then(|()| text(parser))?)))?;
         parser.expect("}").map(|()| entries)
     })
 }

@@ -59,7 +59,9 @@ impl<'a> Input<'a> {
         match alias {
             Some(alias) if self.column(&[alias.to_owned()])?.is_some() => return ambiguous(alias),
             Some(alias) => drop(self.named_elements.insert(alias.to_owned(), element)),
-            None if self.projection.is_none() && column_of(array).is_some() => self.joined_arrays.push((array.clone(), element)),
+            None if self.projection.is_none() && column_of(array).is_some() => {
+                self.joined_arrays.push((array.clone(), element))
+            }
             None => return Err(Reason::Unsupported.because("ARRAY JOIN of an expression with no alias")),
         }
         Ok(())
@@ -97,7 +99,11 @@ impl<'a> Input<'a> {
 
     fn exactly(&self, name: &str) -> Result<Option<Expr>, Decline> {
         match (&self.projection, self.positions.get(name)) {
-            (None, _) => Ok(self.table.column(name).filter(|it| it.kind != ColumnKind::Ephemeral).map(|_| column(name))),
+            (None, _) => Ok(self
+                .table
+                .column(name)
+                .filter(|it| it.kind != ColumnKind::Ephemeral)
+                .map(|_| column(name))),
             (Some(columns), Some(Some(position))) => Ok(Some(columns[*position].1.clone())),
             (Some(_), Some(None)) => ambiguous(name),
             (Some(_), None) => Ok(None),
@@ -116,19 +122,26 @@ impl<'a> Input<'a> {
 
     fn may_have_fields(&self, expr: &Expr) -> bool {
         let Some(column) = column_of(expr).and_then(|name| self.table.column(name)) else { return true };
-        ["Tuple", "JSON", "Dynamic", "Variant", "Nested", "Map", "Object"].iter().any(|it| column.data_type.contains(it))
+        ["Tuple", "JSON", "Dynamic", "Variant", "Nested", "Map", "Object"]
+            .iter()
+            .any(|it| column.data_type.contains(it))
     }
 
     /// The name of the result column that `parts` gives.
     pub fn unqualified(&self, parts: &[String]) -> String {
         let is_known = |parts: &[String]| matches!(self.exactly(&parts.join(".")), Ok(Some(_)));
-        let rest = self.qualifiers.iter().filter_map(|qualifier| parts.strip_prefix(&qualifier[..])).find(|rest| is_known(rest));
+        let rest = self
+            .qualifiers
+            .iter()
+            .filter_map(|qualifier| parts.strip_prefix(&qualifier[..]))
+            .find(|rest| is_known(rest));
         rest.filter(|_| !is_known(parts)).unwrap_or(parts).join(".")
     }
 
     pub fn star(&self, star: &Star) -> Result<Vec<(String, Expr)>, Decline> {
         let unsupported = || Reason::Unsupported.because(star);
-        let is_plain = star.columns.is_none() && (star.qualifier.is_empty() || self.qualifiers.contains(&star.qualifier));
+        let is_plain = star.columns.is_none()
+            && (star.qualifier.is_empty() || self.qualifiers.contains(&star.qualifier));
         if !is_plain || !self.named_elements.is_empty() || !self.joined_arrays.is_empty() {
             return Err(unsupported());
         }

@@ -117,7 +117,8 @@ impl<'a> Names<'a> {
     }
 
     fn add_array_join(&mut self, left: bool, arrays: &[Expr]) -> Result<(), Decline> {
-        let resolved: Vec<_> = arrays.iter().map(|array| self.resolve(array.bare())).collect::<Result<_, _>>()?;
+        let resolved: Vec<_> =
+            arrays.iter().map(|array| self.resolve(array.bare())).collect::<Result<_, _>>()?;
         let mut renamed = Vec::new();
         for (index, (array, resolved)) in arrays.iter().zip(resolved).enumerate() {
             let element = format!("{RESERVED_PREFIX}element{}_{index}", self.array_joins.len());
@@ -166,13 +167,16 @@ impl<'a> Names<'a> {
             return Err(Reason::TooLarge.into());
         }
         place.depth += 1;
-        let mut all = |items: &'e [Expr]| items.iter().map(|item| self.expr(item, place)).collect::<Result<_, _>>();
+        let mut all =
+            |items: &'e [Expr]| items.iter().map(|item| self.expr(item, place)).collect::<Result<_, _>>();
         let resolved = match expr {
             Expr::Tuple(items) => Expr::Tuple(all(items)?),
             Expr::Array(items) => Expr::Array(all(items)?),
             Expr::Name(parts) => self.name(parts, place)?,
             Expr::Call(call) => self.call(call, place)?,
-            Expr::Cast(value, data_type) => Expr::call("CAST", [self.expr(value, place)?, Expr::string(data_type)]),
+            Expr::Cast(value, data_type) => {
+                Expr::call("CAST", [self.expr(value, place)?, Expr::string(data_type)])
+            }
             Expr::Bracketed(inner) => self.expr(inner, place)?,
             Expr::Alias(_, name) if !place.parameters.is_empty() => return ambiguous(name),
             Expr::Alias(value, name) => {
@@ -190,7 +194,9 @@ impl<'a> Names<'a> {
             }
             Expr::Star(_) => return Err(Reason::Unsupported.because(expr)),
             Expr::Subquery(_) => self.copy(expr, place)?,
-            Expr::Number(text) | Expr::String(text) => self.budget.spend(text.len() / 16).map(|()| expr.clone())?,
+            Expr::Number(text) | Expr::String(text) => {
+                self.budget.spend(text.len() / 16).map(|()| expr.clone())?
+            }
             Expr::Bool(_) | Expr::Null | Expr::Param { .. } => expr.clone(),
         };
         place.depth -= 1;
@@ -199,14 +205,21 @@ impl<'a> Names<'a> {
 
     fn copy(&self, expr: &Expr, place: &Place) -> Result<Expr, Decline> {
         self.budget.spend(expr.size())?;
-        if place.depth + expr.height() > 2 * MAX_DEPTH { Err(Reason::TooLarge.into()) } else { Ok(expr.clone()) }
+        if place.depth + expr.height() > 2 * MAX_DEPTH {
+            Err(Reason::TooLarge.into())
+        } else {
+            Ok(expr.clone())
+        }
     }
 
     fn call<'e>(&'e self, call: &'e Call, place: &mut Place<'e>) -> Result<Expr, Decline> {
         let name = self.function(&call.name)?;
-        let counts_rows = name == "count" && matches!(&call.args[..], [Expr::Star(star)] if **star == Default::default());
+        let counts_rows =
+            name == "count" && matches!(&call.args[..], [Expr::Star(star)] if **star == Default::default());
         let args = if counts_rows { &[] } else { &call.args[..] };
-        let mut all = |items: &'e [Expr]| items.iter().map(|item| self.expr(item, place)).collect::<Result<Vec<_>, _>>();
+        let mut all = |items: &'e [Expr]| {
+            items.iter().map(|item| self.expr(item, place)).collect::<Result<Vec<_>, _>>()
+        };
         let (args, params) = (all(args)?, call.params.as_deref().map(&mut all).transpose()?);
 
         if operator::is_membership(&name) && matches!(args.get(1), Some(Expr::Name(_))) {
@@ -218,7 +231,8 @@ impl<'a> Names<'a> {
                 *new = self.expr(old, place)?;
             }
         }
-        let is_operator = params.is_none() && over.is_none() && operator::spelling(&name, args.len()).is_some();
+        let is_operator =
+            params.is_none() && over.is_none() && operator::spelling(&name, args.len()).is_some();
         Ok(Call { name, params, args, is_operator, nulls: call.nulls, over }.into())
     }
 
@@ -230,8 +244,14 @@ impl<'a> Names<'a> {
         match self.functions.get(name) {
             Some(function) if function.kind != FunctionKind::UserDefined => Ok(function.name.clone()),
             // The analyzer handles these two itself.
-            None if ["grouping", "exists"].iter().any(|own| own.eq_ignore_ascii_case(name)) => Ok(name.to_lowercase()),
-            _ => self.functions.aggregate(name).map(|name| name.full()).ok_or_else(|| Reason::UnknownFunction.because(name)),
+            None if ["grouping", "exists"].iter().any(|own| own.eq_ignore_ascii_case(name)) => {
+                Ok(name.to_lowercase())
+            }
+            _ => self
+                .functions
+                .aggregate(name)
+                .map(|name| name.full())
+                .ok_or_else(|| Reason::UnknownFunction.because(name)),
         }
     }
 
@@ -248,10 +268,11 @@ impl<'a> Names<'a> {
         }
         let alias = self.aliases.get(whole.as_str()).filter(|_| !is_own);
         let column = self.input.column(parts)?;
-        let outer = self.scope.as_ref().and_then(|scope| Some((scope, scope.outer_alias(&whole)?))).filter(|_| {
-            // `WITH 1 AS x … (SELECT x AS x)` does mean the outer one.
-            !(is_own && place.in_outer_alias)
-        });
+        let outer =
+            self.scope.as_ref().and_then(|scope| Some((scope, scope.outer_alias(&whole)?))).filter(|_| {
+                // `WITH 1 AS x … (SELECT x AS x)` does mean the outer one.
+                !(is_own && place.in_outer_alias)
+            });
         let could_be_field = parts.len() > 1
             && place.expanding.last() != Some(&first)
             && self.aliases.get(first).is_some_and(|alias| !is_plainly_a_number(alias));
@@ -260,7 +281,9 @@ impl<'a> Names<'a> {
             (Some(_), ..) if parts.len() > 1 || place.in_outer_alias => ambiguous(&whole),
             (Some(alias), ..) => self.expand(alias, place, false),
             (None, Some(column), None) if !place.in_outer_alias => self.copy(&column, place),
-            (None, None, Some((scope, alias))) if !scope.is_contested(&whole) => self.expand(alias, place, true),
+            (None, None, Some((scope, alias))) if !scope.is_contested(&whole) => {
+                self.expand(alias, place, true)
+            }
             (None, None, None) => match whole.to_ascii_lowercase().as_str() {
                 "current_timestamp" => Ok(Expr::call("now", [])),
                 "current_date" => Ok(Expr::call("today", [])),
@@ -304,7 +327,8 @@ fn aliases(select: &Select) -> Result<HashMap<&str, &Expr>, Decline> {
         .collect();
     let mut aliases = HashMap::new();
     for root in select.exprs() {
-        let root = if elements.iter().any(|element| std::ptr::eq(*element, root)) { root.bare() } else { root };
+        let root =
+            if elements.iter().any(|element| std::ptr::eq(*element, root)) { root.bare() } else { root };
         for expr in root.descendants() {
             if let Expr::Alias(value, name) = expr
                 && let Some(earlier) = aliases.insert(name.as_str(), expr)

@@ -10,8 +10,8 @@ use super::estimate::{self, Estimator};
 use super::{TimeColumn, monotonic};
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Context;
-use crate::rewrite::preaggregate::purity::{self, is_constant};
 use crate::rewrite::preaggregate::Candidate;
+use crate::rewrite::preaggregate::purity::{self, is_constant};
 use crate::sql::{Expr, column_of, list};
 use crate::time::{DAY, Grid, Range, coalesce};
 
@@ -49,14 +49,21 @@ impl Bounds {
     ) -> Result<(Self, Vec<Expr>), Decline> {
         let (mut terms, mut rest, mut alternatives) = (Vec::new(), Vec::new(), vec![Vec::new()]);
         for term in filter {
-            let ranges: Option<Vec<_>> = term.terms("or").into_iter().map(|range| bounds(range, time, context)).collect();
+            let ranges: Option<Vec<_>> =
+                term.terms("or").into_iter().map(|range| bounds(range, time, context)).collect();
             // Of several ranges each must have a start, or the others could not be stored either.
-            let ranges = ranges.filter(|ranges| ranges.len() == 1 || ranges.iter().all(|range| range.iter().any(Bound::is_lower)));
-            let Some(ranges) = ranges.filter(|ranges| ranges.len() * alternatives.len() <= MAX_ALTERNATIVES) else {
+            let ranges = ranges.filter(|ranges| {
+                ranges.len() == 1 || ranges.iter().all(|range| range.iter().any(Bound::is_lower))
+            });
+            let Some(ranges) = ranges.filter(|ranges| ranges.len() * alternatives.len() <= MAX_ALTERNATIVES)
+            else {
                 rest.push(term);
                 continue;
             };
-            alternatives = alternatives.iter().flat_map(|known| ranges.iter().map(|range| [&known[..], range].concat())).collect();
+            alternatives = alternatives
+                .iter()
+                .flat_map(|known| ranges.iter().map(|range| [&known[..], range].concat()))
+                .collect();
             if alternatives.iter().any(|bounds| bounds.len() > MAX_BOUNDS) {
                 return Err(Reason::TooLarge.into());
             }
@@ -85,12 +92,16 @@ impl Bounds {
     /// A constant condition: every instant of these spans passes the filter's terms.
     pub(in crate::rewrite::preaggregate) fn hold_over(&self, spans: &[Range], time: &TimeColumn) -> Expr {
         let holds = |bounds: &[Bound], span: Range| {
-            let at_edge = |bound: &Bound| bound.at(Expr::integer(if bound.is_lower() { span.start } else { span.end }), time);
+            let at_edge = |bound: &Bound| {
+                bound.at(Expr::integer(if bound.is_lower() { span.start } else { span.end }), time)
+            };
             Expr::all(bounds.iter().map(at_edge))
         };
         let checks = match (&self.alternatives[..], spans) {
             ([bounds], [first, .., last]) => holds(bounds, Range::new(first.start, last.end)),
-            _ => Expr::all(spans.iter().filter_map(|span| Expr::any(self.alternatives.iter().filter_map(|bounds| holds(bounds, *span))))),
+            _ => Expr::all(spans.iter().filter_map(|span| {
+                Expr::any(self.alternatives.iter().filter_map(|bounds| holds(bounds, *span)))
+            })),
         };
         checks.unwrap_or(Expr::integer(1))
     }
@@ -125,7 +136,8 @@ impl Candidate {
     /// The ranges that pass the bounds, if we can tell without asking.
     pub fn estimated_ranges(&self, context: &Context) -> Option<Vec<Range>> {
         let narrowest = |bounds: &Vec<Bound>| {
-            let mut ranges = self.clocks(context).map(|clock| estimate_all(bounds, &clock, &self.time, false));
+            let mut ranges =
+                self.clocks(context).map(|clock| estimate_all(bounds, &clock, &self.time, false));
             ranges.try_fold(Range::STORABLE, |range, next| Some(range.intersect(next?)))
         };
         self.bounds.alternatives.iter().map(narrowest).collect()
@@ -133,7 +145,9 @@ impl Candidate {
 
     /// A range outside which we expect no tick to pass the bounds.
     pub fn estimated_limits(&self, context: &Context) -> Option<Range> {
-        let mut ranges = self.clocks(context).map(|clock| estimate_all(self.bounds.plain(&self.time), &clock, &self.time, true));
+        let mut ranges = self
+            .clocks(context)
+            .map(|clock| estimate_all(self.bounds.plain(&self.time), &clock, &self.time, true));
         let first = ranges.next()??;
         ranges.all(|range| range == Some(first)).then_some(first)
     }
@@ -154,14 +168,25 @@ impl Candidate {
         let Range { start, end } = Range::STORABLE;
         let at = Expr::name("_preagg_at");
         let edge = |bounds: &[Bound], lower: bool| {
-            let side = bounds.iter().filter(|bound| bound.is_lower() == lower).map(|bound| bound.at(at.clone(), &self.time));
+            let side = bounds
+                .iter()
+                .filter(|bound| bound.is_lower() == lower)
+                .map(|bound| bound.at(at.clone(), &self.time));
             let holds = Expr::all(side).unwrap_or(Expr::integer(1));
-            let (pick, never, first) = if lower { ("First", end, format!(" - {DAY}")) } else { ("Last", start, String::new()) };
-            let search = |instants: String| format!("ifNull(array{pick}OrNull({at} -> ifNull({holds}, 0), {instants}), {never})");
+            let (pick, never, first) =
+                if lower { ("First", end, format!(" - {DAY}")) } else { ("Last", start, String::new()) };
+            let search = |instants: String| {
+                format!("ifNull(array{pick}OrNull({at} -> ifNull({holds}, 0), {instants}), {never})")
+            };
             let day = search(format!("range({start}, {end}, {DAY})"));
             search(format!("arrayMap({at} -> toUInt32({day}{first} + {at}), range(0, {}, {step}))", DAY + 1))
         };
-        let ranges: Vec<_> = self.bounds.alternatives.iter().map(|bounds| format!("[{}, {}]", edge(bounds, true), edge(bounds, false))).collect();
+        let ranges: Vec<_> = self
+            .bounds
+            .alternatives
+            .iter()
+            .map(|bounds| format!("[{}, {}]", edge(bounds, true), edge(bounds, false)))
+            .collect();
         format!("SELECT CAST([{}] AS Array(Array(UInt32)))", list(&ranges))
     }
 
@@ -188,7 +213,14 @@ impl Bound {
 
     /// A lower bound at the first tick of a second, or an upper bound at the last tick before it.
     fn at(&self, second: Expr, time: &TimeColumn) -> Expr {
-        self.with(if self.is_lower() { time.value_at(second, &self.zone) } else { time.value_before(second, &self.zone) }, time)
+        self.with(
+            if self.is_lower() {
+                time.value_at(second, &self.zone)
+            } else {
+                time.value_before(second, &self.zone)
+            },
+            time,
+        )
     }
 
     fn with(&self, value: Expr, time: &TimeColumn) -> Expr {
@@ -197,31 +229,54 @@ impl Bound {
 
     /// `widest` takes in each second of which any tick passes, and not just those of which all do.
     fn estimate(&self, mut estimator: Estimator, time: &TimeColumn, widest: bool) -> Option<Range> {
-        let (constant, zone, side) = (estimator.value(&self.constant)?, self.zone.parse().ok()?, time.expanded(&self.side));
+        let (constant, zone, side) =
+            (estimator.value(&self.constant)?, self.zone.parse().ok()?, time.expanded(&self.side));
         // Finds the first second that is past the constant.
         let Range { start: mut low, end: mut high } = Range::STORABLE;
         while low < high {
             let middle = low + (high - low) / 2;
-            estimator.column = Some(estimate::column_value(&time.data_type, middle, self.is_lower() == widest, zone)?);
+            estimator.column =
+                Some(estimate::column_value(&time.data_type, middle, self.is_lower() == widest, zone)?);
             let order = estimate::compare(&estimator.value(&side)?, &constant)?;
-            let is_past = if matches!(self.comparison, "greaterOrEquals" | "less") { order.is_ge() } else { order.is_gt() };
+            let is_past = if matches!(self.comparison, "greaterOrEquals" | "less") {
+                order.is_ge()
+            } else {
+                order.is_gt()
+            };
             if is_past { high = middle } else { low = middle + 1 }
         }
-        Some(if self.is_lower() { Range::new(low, Range::STORABLE.end) } else { Range::new(Range::STORABLE.start, low) })
+        Some(if self.is_lower() {
+            Range::new(low, Range::STORABLE.end)
+        } else {
+            Range::new(Range::STORABLE.start, low)
+        })
     }
 }
 
-fn estimate_all<'a>(bounds: impl IntoIterator<Item = &'a Bound>, estimator: &Estimator, time: &TimeColumn, widest: bool) -> Option<Range> {
-    bounds.into_iter().try_fold(Range::STORABLE, |range, bound| Some(range.intersect(bound.estimate(estimator.clone(), time, widest)?)))
+fn estimate_all<'a>(
+    bounds: impl IntoIterator<Item = &'a Bound>,
+    estimator: &Estimator,
+    time: &TimeColumn,
+    widest: bool,
+) -> Option<Range> {
+    bounds.into_iter().try_fold(Range::STORABLE, |range, bound| {
+        Some(range.intersect(bound.estimate(estimator.clone(), time, widest)?))
+    })
 }
 
 /// `None` unless the condition is nothing but bounds.
 fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<Bound>> {
     let (name, args) = condition.as_call()?;
     let (left, right) = match (name, args) {
-        ("and", _) => return Some(args.iter().map(|arg| bounds(arg, time, context)).collect::<Option<Vec<_>>>()?.concat()),
+        ("and", _) => {
+            return Some(
+                args.iter().map(|arg| bounds(arg, time, context)).collect::<Option<Vec<_>>>()?.concat(),
+            );
+        }
         ("ifNull" | "coalesce", [inner, Expr::Bool(false)]) => return bounds(inner, time, context),
-        ("ifNull" | "coalesce", [inner, zero]) if zero.as_integer() == Some(0) => return bounds(inner, time, context),
+        ("ifNull" | "coalesce", [inner, zero]) if zero.as_integer() == Some(0) => {
+            return bounds(inner, time, context);
+        }
         (_, [left, right]) => (left, right),
         _ => return None,
     };
@@ -247,8 +302,19 @@ fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<
             return None;
         }
     }
-    let bound = |(comparison, zone): (&&'static str, &&str)| Bound { side: side.clone(), comparison, constant: constant.clone(), zone: (*zone).to_owned() };
-    is_bound.then(|| comparisons.iter().flat_map(|comparison| zones.iter().map(move |zone| (comparison, zone))).map(bound).collect())
+    let bound = |(comparison, zone): (&&'static str, &&str)| Bound {
+        side: side.clone(),
+        comparison,
+        constant: constant.clone(),
+        zone: (*zone).to_owned(),
+    };
+    is_bound.then(|| {
+        comparisons
+            .iter()
+            .flat_map(|comparison| zones.iter().map(move |zone| (comparison, zone)))
+            .map(bound)
+            .collect()
+    })
 }
 
 /// Names the cause where a term looks like a bound and is none.

@@ -17,14 +17,16 @@ pub struct Bucket {
 
 impl Bucket {
     pub fn among(keys: &[Expr], time: &TimeColumn, context: &Context) -> Option<Self> {
-        let keys: Vec<_> = keys.iter().filter(|key| monotonic::rises(&time.expanded(key), time, context)).cloned().collect();
+        let keys: Vec<_> =
+            keys.iter().filter(|key| monotonic::rises(&time.expanded(key), time, context)).cloned().collect();
         let estimator = Estimator::new(time, context);
         let zone = |part: &Expr| match estimator.value(part)? {
             Value::Text(text) => text.parse().ok(),
             _ => None,
         };
         // The innermost comes first, and decides where the bucket starts.
-        let named_zone = keys.iter().flat_map(Expr::descendants).filter(|part| part.as_call().is_none()).find_map(zone);
+        let named_zone =
+            keys.iter().flat_map(Expr::descendants).filter(|part| part.as_call().is_none()).find_map(zone);
         (!keys.is_empty() && !time.is_between_zones()).then_some(Self { keys, named_zone })
     }
 }
@@ -41,7 +43,9 @@ impl Candidate {
         let Some(bucket) = &self.bucket else { return Vec::new() };
         let zones = match bucket.named_zone {
             Some(zone) => vec![zone],
-            None => [self.rule.timezone].into_iter().chain(self.time.zone().parse()).chain([Tz::UTC]).collect(),
+            None => {
+                [self.rule.timezone].into_iter().chain(self.time.zone().parse()).chain([Tz::UTC]).collect()
+            }
         };
         let mut grids: Vec<Grid> = Vec::new();
         for grid in zones.into_iter().map(|zone| self.time.grid(self.rule.grid().in_zone(zone))) {
@@ -57,7 +61,9 @@ impl Candidate {
         let (at, time) = (Expr::name("_preagg_at"), &self.time);
         let (before, after) = (time.value_before(at.clone(), time.zone()), time.value_at(at, time.zone()));
         let keys = self.bucket.iter().flat_map(|bucket| &bucket.keys);
-        let changes = keys.map(|key| Expr::operator("notEquals", [time.substituted(key, &before), time.substituted(key, &after)]));
+        let changes = keys.map(|key| {
+            Expr::operator("notEquals", [time.substituted(key, &before), time.substituted(key, &after)])
+        });
         Expr::any(changes).unwrap_or(Expr::integer(0)).to_string()
     }
 
@@ -73,7 +79,10 @@ impl Candidate {
                     _ => runs.push((window.start, window.end, window.seconds())),
                 }
             }
-            let runs: Vec<_> = runs.iter().map(|(start, end, width)| format!("range({start}, {}, {width})", end + 1)).collect();
+            let runs: Vec<_> = runs
+                .iter()
+                .map(|(start, end, width)| format!("range({start}, {}, {width})", end + 1))
+                .collect();
             format!("arrayAll(_preagg_at -> ifNull({changes}, 0), arrayConcat({}))", list(&runs))
         });
         format!("SELECT [{}]", list(&each.collect::<Vec<_>>()))

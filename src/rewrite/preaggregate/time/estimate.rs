@@ -47,7 +47,9 @@ impl<'a> Estimator<'a> {
         match expr {
             Expr::Number(text) => number(text),
             Expr::String(_) => expr.as_string().map(Value::Text),
-            Expr::Param { name, data_type } => self.cast(Value::Text(unquote::parameter(self.params.get(name)?)?), data_type),
+            Expr::Param { name, data_type } => {
+                self.cast(Value::Text(unquote::parameter(self.params.get(name)?)?), data_type)
+            }
             Expr::Name(_) => column_of(expr).and(self.column.clone()),
             _ => {
                 let (name, args) = expr.as_call()?;
@@ -88,8 +90,12 @@ impl<'a> Estimator<'a> {
             (_, [value, Integer(digits)]) if name.starts_with("parseDateTime64BestEffort") => {
                 truncated(value, (*digits).try_into().ok()?, zone)
             }
-            (_, [Integer(count)]) if name.starts_with("fromUnixTimestamp64") => Some(time(*count, digits(name)?, zone)),
-            (_, [Time { nanos, .. }]) if name.starts_with("toUnixTimestamp64") => Some(Integer(nanos / 10_i128.pow(9 - digits(name)?))),
+            (_, [Integer(count)]) if name.starts_with("fromUnixTimestamp64") => {
+                Some(time(*count, digits(name)?, zone))
+            }
+            (_, [Time { nanos, .. }]) if name.starts_with("toUnixTimestamp64") => {
+                Some(Integer(nanos / 10_i128.pow(9 - digits(name)?)))
+            }
             ("toUnixTimestamp", [value]) => Some(Integer(instant(value, zone)?.0 / SECOND)),
             ("toUInt32" | "toUInt64" | "toInt64", [value]) => self.cast(value.clone(), "Int64"),
 
@@ -99,7 +105,9 @@ impl<'a> Estimator<'a> {
             ("toStartOfFifteenMinutes", [value]) => rounded(value, 900),
             ("toStartOfHour", [value]) => rounded(value, 3600),
             ("toStartOfDay", [value]) | ("toStartOfInterval", [value, Value::Days(1)]) => rounded(value, DAY),
-            ("toStartOfInterval", [value, Value::Seconds(width)]) if zone == Tz::UTC || 900 % width.max(&1) == 0 || *width == 3600 => {
+            ("toStartOfInterval", [value, Value::Seconds(width)])
+                if zone == Tz::UTC || 900 % width.max(&1) == 0 || *width == 3600 =>
+            {
                 rounded(value, *width)
             }
             ("toStartOfMonth", [value]) => match date(value, zone)? {
@@ -107,9 +115,8 @@ impl<'a> Estimator<'a> {
                 _ => None,
             },
             ("dateTrunc", [Text(unit), value]) => match (interval(unit, 1)?, value) {
-                (width @ (Value::Seconds(_) | Value::Days(1)), Time { nanos, zone: own }) => {
-                    self.call("toStartOfInterval", &[Time { nanos: *nanos, zone: named.unwrap_or(*own) }, width])
-                }
+                (width @ (Value::Seconds(_) | Value::Days(1)), Time { nanos, zone: own }) => self
+                    .call("toStartOfInterval", &[Time { nanos: *nanos, zone: named.unwrap_or(*own) }, width]),
                 _ => None,
             },
 
@@ -125,7 +132,10 @@ impl<'a> Estimator<'a> {
             (_, [Text(count)]) => interval(name.strip_prefix("toInterval")?, count.parse().ok()?),
             (_, [value, Integer(count)]) => match name.strip_prefix("add") {
                 Some(units) => shifted(value, &interval(units.strip_suffix('s')?, *count)?),
-                None => shifted(value, &negated(&interval(name.strip_prefix("subtract")?.strip_suffix('s')?, *count)?)?),
+                None => shifted(
+                    value,
+                    &negated(&interval(name.strip_prefix("subtract")?.strip_suffix('s')?, *count)?)?,
+                ),
             },
             _ => None,
         }
@@ -141,7 +151,9 @@ impl<'a> Estimator<'a> {
             Value::Time { nanos, .. } if is_integer => Some(Value::Integer(nanos / SECOND)),
             _ => match TimeType::parse(data_type)? {
                 TimeType::Date => date(&value, own?),
-                TimeType::Instant { digits, zone } => truncated(&value, digits.unwrap_or(0), zone.map_or(own, |zone| zone.parse().ok())?),
+                TimeType::Instant { digits, zone } => {
+                    truncated(&value, digits.unwrap_or(0), zone.map_or(own, |zone| zone.parse().ok())?)
+                }
             },
         }
     }
@@ -149,7 +161,9 @@ impl<'a> Estimator<'a> {
 
 /// The time column's value at the start of a second, or at its last tick.
 pub fn column_value(data_type: &TimeType, second: i64, at_last_tick: bool, zone: Tz) -> Option<Value> {
-    let TimeType::Instant { digits, .. } = data_type else { return date(&time(second.into(), 0, Tz::UTC), Tz::UTC) };
+    let TimeType::Instant { digits, .. } = data_type else {
+        return date(&time(second.into(), 0, Tz::UTC), Tz::UTC);
+    };
     let rest = if at_last_tick { SECOND - 10_i128.pow(9 - digits.unwrap_or(0)) } else { 0 };
     Some(Value::Time { nanos: i128::from(second) * SECOND + rest, zone })
 }
@@ -173,7 +187,10 @@ fn number(text: &str) -> Option<Value> {
 }
 
 fn digits(name: &str) -> Option<u32> {
-    [("Second", 0), ("Milli", 3), ("Micro", 6), ("Nano", 9)].into_iter().find(|(unit, _)| name.ends_with(unit)).map(|(_, digits)| digits)
+    [("Second", 0), ("Milli", 3), ("Micro", 6), ("Nano", 9)]
+        .into_iter()
+        .find(|(unit, _)| name.ends_with(unit))
+        .map(|(_, digits)| digits)
 }
 
 fn time(ticks: i128, digits: u32, zone: Tz) -> Value {
@@ -261,16 +278,21 @@ fn shifted(value: &Value, by: &Value) -> Option<Value> {
         Value::Days(days @ 0..) => local.checked_add_days(Days::new(days.unsigned_abs())),
         Value::Days(days) => local.checked_sub_days(Days::new(days.unsigned_abs())),
         Value::Months(months @ 0..) => local.checked_add_months(Months::new(months.try_into().ok()?)),
-        Value::Months(months) => local.checked_sub_months(Months::new(months.unsigned_abs().try_into().ok()?)),
+        Value::Months(months) => {
+            local.checked_sub_months(Months::new(months.unsigned_abs().try_into().ok()?))
+        }
         _ => None,
     };
     match (value, by) {
         (Value::Time { .. }, Value::Integer(count)) => shifted(value, &interval("second", *count)?),
         (Value::Date(_), Value::Integer(count)) => shifted(value, &interval("day", *count)?),
-        (Value::Time { nanos, zone }, Value::Seconds(count)) => Some(Value::Time { nanos: nanos.checked_add(i128::from(*count) * SECOND)?, zone: *zone }),
-        (Value::Time { nanos, zone }, _) => {
-            Some(Value::Time { nanos: at_local(on_calendar(local(*nanos, *zone)?)?, *zone)? + nanos % SECOND, zone: *zone })
+        (Value::Time { nanos, zone }, Value::Seconds(count)) => {
+            Some(Value::Time { nanos: nanos.checked_add(i128::from(*count) * SECOND)?, zone: *zone })
         }
+        (Value::Time { nanos, zone }, _) => Some(Value::Time {
+            nanos: at_local(on_calendar(local(*nanos, *zone)?)?, *zone)? + nanos % SECOND,
+            zone: *zone,
+        }),
         (Value::Date(day), _) => Some(Value::Date(on_calendar(day.and_time(NaiveTime::MIN))?.date())),
         _ => None,
     }

@@ -41,7 +41,9 @@ impl TimeColumn {
         let data_type = table.column(&rule.time_column).and_then(|column| TimeType::parse(&column.data_type));
         let mut time = Self {
             name: rule.time_column.clone(),
-            data_type: data_type.ok_or_else(|| Reason::TableUnknown.because(format_args!("{} is no date or time", rule.time_column)))?,
+            data_type: data_type.ok_or_else(|| {
+                Reason::TableUnknown.because(format_args!("{} is no date or time", rule.time_column))
+            })?,
             server_zone: context.server.zone.clone(),
             session_zone: settings.zone(context.server).to_owned(),
             derived: BTreeMap::new(),
@@ -76,7 +78,9 @@ impl TimeColumn {
 
     /// Whether `session_timezone` differs from the server's zone.
     pub fn has_two_zones(&self) -> bool {
-        let is_utc = |zone: &str| matches!(zone.trim_start_matches("Etc/"), "UTC" | "Universal" | "GMT" | "Zulu" | "UCT");
+        let is_utc = |zone: &str| {
+            matches!(zone.trim_start_matches("Etc/"), "UTC" | "Universal" | "GMT" | "Zulu" | "UCT")
+        };
         self.server_zone != self.session_zone && !(is_utc(&self.server_zone) && is_utc(&self.session_zone))
     }
 
@@ -95,7 +99,9 @@ impl TimeColumn {
     /// `expr` with each derived column replaced by its function of this one.
     fn expanded(&self, expr: &Expr) -> Expr {
         let mut expr = expr.clone();
-        expr.replace(&mut |part| self.derived.get(column_of(part).filter(|name| *part == column(name))?).cloned());
+        expr.replace(&mut |part| {
+            self.derived.get(column_of(part).filter(|name| *part == column(name))?).cloned()
+        });
         expr
     }
 
@@ -122,8 +128,10 @@ impl TimeColumn {
         let TimeType::Instant { digits: Some(_), .. } = self.data_type else {
             return self.value_at(Expr::operator("minus", [seconds, Expr::integer(1)]), zone);
         };
-        let nanoseconds = Expr::operator("multiply", [Expr::call("toInt64", [seconds]), Expr::integer(1_000_000_000)]);
-        let last = Expr::call("fromUnixTimestamp64Nano", [Expr::operator("minus", [nanoseconds, Expr::integer(1)])]);
+        let nanoseconds =
+            Expr::operator("multiply", [Expr::call("toInt64", [seconds]), Expr::integer(1_000_000_000)]);
+        let last =
+            Expr::call("fromUnixTimestamp64Nano", [Expr::operator("minus", [nanoseconds, Expr::integer(1)])]);
         self.value_at(last, zone)
     }
 
@@ -164,6 +172,12 @@ impl TimeColumn {
         let seconds = |instant| Expr::call("toUnixTimestamp", [instant]);
         let first = self.derived_at(name, self.value_at(seconds(start), self.zone()));
         let last = self.derived_at(name, self.value_before(seconds(end), self.zone()));
-        Expr::operator("and", [Expr::operator("greaterOrEquals", [column(name), first]), Expr::operator("lessOrEquals", [column(name), last])])
+        Expr::operator(
+            "and",
+            [
+                Expr::operator("greaterOrEquals", [column(name), first]),
+                Expr::operator("lessOrEquals", [column(name), last]),
+            ],
+        )
     }
 }

@@ -33,7 +33,10 @@ const COUNTS: &[(&str, f64)] = &[
 enum Rising {
     Time,
     /// Within these limits, which are kept to rule out overflow.
-    Number { least: f64, most: f64 },
+    Number {
+        least: f64,
+        most: f64,
+    },
 }
 
 /// `expr` is resolved, and has its derived columns expanded.
@@ -65,7 +68,11 @@ impl Proof<'_> {
             (_, 1.., _) => None,
             ("CAST", ..) => {
                 let data_type = args.get(1)?.as_string()?;
-                if TimeType::parse(&data_type).is_some() { as_time(inner) } else { as_number(inner, &data_type) }
+                if TimeType::parse(&data_type).is_some() {
+                    as_time(inner)
+                } else {
+                    as_number(inner, &data_type)
+                }
             }
             (_, _, Rising::Time) if ROUNDS.split_ascii_whitespace().any(is) => Some(inner),
             ("toDateTime" | "toDateTime64" | "toDate", ..) => as_time(inner),
@@ -88,11 +95,17 @@ impl Proof<'_> {
         };
         let (least, most) = match (inner, operation) {
             // Small enough not to push a storable time out of its type.
-            (Rising::Time, "plus" | "minus") => return (constant.abs() < 3e7 && self.time.data_type != TimeType::Date).then_some(inner),
+            (Rising::Time, "plus" | "minus") => {
+                return (constant.abs() < 3e7 && self.time.data_type != TimeType::Date).then_some(inner);
+            }
             (Rising::Number { least, most }, "plus") => (least + constant, most + constant),
             (Rising::Number { least, most }, "minus") => (least - constant, most - constant),
-            (Rising::Number { least, most }, "multiply") if constant > 0.0 => (least * constant, most * constant),
-            (Rising::Number { least, most }, "divide" | "intDiv") if constant > 0.0 => (least / constant, most / constant),
+            (Rising::Number { least, most }, "multiply") if constant > 0.0 => {
+                (least * constant, most * constant)
+            }
+            (Rising::Number { least, most }, "divide" | "intDiv") if constant > 0.0 => {
+                (least / constant, most / constant)
+            }
             _ => return None,
         };
         (least > -9e18 && most < 9e18).then_some(Rising::Number { least, most })
