@@ -211,7 +211,7 @@ fn bounds(rng: &mut Rng) -> String {
 
 #[test]
 fn random_queries_have_equal_answers() {
-    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let number = |name, default: usize| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (total, mut rng) = (number("PREAGG_QUERIES", 300), Rng::with_seed(number("PREAGG_SEED", 1) as u64));
     let (mut outcomes, mut wrong) = (BTreeMap::<String, usize>::new(), Vec::new());
 
