@@ -88,16 +88,11 @@ impl Engine {
     async fn check_parser(&self, question: &Question) -> Result<(), Decline> {
         let texts = [("_preagg_sent", &question.text), ("_preagg_printed", &question.statement.to_string())];
         let params = BTreeMap::from(texts.map(|(name, text)| (name.to_owned(), quote::parameter(text))));
-        let sql = "SELECT formatQuerySingleLine({_preagg_sent:String}), formatQuerySingleLine({_preagg_printed:String})";
-        match self
-            .catalog
-            .probe(sql, question.login.as_ref())
-            .params(&params)
-            .rows::<(String, String)>()
-            .await
-        {
+        let sql = "WITH formatQuerySingleLine({_preagg_printed:String}) AS printed \
+            SELECT formatQuerySingleLine({_preagg_sent:String}) = printed, toValidUTF8(printed)";
+        match self.catalog.probe(sql, question.login.as_ref()).params(&params).rows::<(u8, String)>().await {
             Ok(rows) => match &rows[..] {
-                [(sent, printed)] if sent == printed => Ok(()),
+                [(1, _)] => Ok(()),
                 [(_, printed)] => Err(Reason::ParserCheck.because(format_args!("we read it as {printed}"))),
                 _ => Err(Reason::ParserCheck.into()),
             },

@@ -11,6 +11,8 @@ pub enum Expr {
     String(String),
     Bool(bool),
     Null,
+    /// The ALL of `ORDER BY ALL`.
+    All,
     /// The parts of `a.b.c`.
     Name(Vec<String>),
     Param {

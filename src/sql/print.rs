@@ -113,6 +113,7 @@ impl Display for Expr {
             Self::Number(text) | Self::String(text) => f.write_str(text),
             Self::Bool(value) => value.fmt(f),
             Self::Null => f.write_str("NULL"),
+            Self::All => f.write_str("ALL"),
             Self::Name(parts) => path(parts).fmt(f),
             Self::Param { name, data_type } => {
                 let is_bare =

@@ -188,7 +188,8 @@ fn select(rng: &mut Rng) -> (String, bool) {
     match rng.u8(..8) {
         0 => (format!("WITH totals AS ({sql}) SELECT * FROM totals"), false),
         1 => (format!("SELECT count() FROM ({sql})"), false),
-        2 if is_sorted => (format!("{sql} FORMAT JSON"), true),
+        // Sorted by its keys, ClickHouse drops groups early, and `rows_before_limit_at_least` is arbitrary.
+        2 if is_sorted && !sql.contains("ORDER BY k0") => (format!("{sql} FORMAT JSON"), true),
         _ => (sql, is_sorted),
     }
 }

@@ -97,8 +97,7 @@ fn resolved(select: &Select, names: &Names) -> Result<Select, Decline> {
         with_ties: select.with_ties,
         ..Select::default()
     };
-    let sorts_by_all = matches!(&select.order_by[..], [only] if is_all(&only.expr));
-    for expr in outer.exprs_mut().into_iter().filter(|expr| !(sorts_by_all && is_all(expr))) {
+    for expr in outer.exprs_mut() {
         *expr = names.resolve(expr)?;
     }
     // An alias of a number must not turn into a position.
@@ -122,10 +121,6 @@ fn resolved(select: &Select, names: &Names) -> Result<Select, Decline> {
         return Err(unsupported(call));
     }
     Ok(outer)
-}
-
-fn is_all(expr: &Expr) -> bool {
-    matches!(expr, Expr::Name(parts) if parts.len() == 1 && parts[0].eq_ignore_ascii_case("all"))
 }
 
 fn position(expr: &Expr) -> Option<i128> {
@@ -234,7 +229,7 @@ impl Split<'_> {
                 Ok(())
             };
         }
-        if matches!(expr, Expr::Name(_)) && !is_constant(expr) && !is_all(expr) {
+        if matches!(expr, Expr::Name(_)) && !is_constant(expr) {
             return Err(unsupported(format_args!("{expr} is neither a key nor inside an aggregate")));
         }
         let hides_first = expr.as_call().is_some_and(|(name, args)| hides_order(name, args));

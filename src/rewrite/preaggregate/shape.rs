@@ -57,7 +57,7 @@ fn write_canonical(text: &mut String, expr: &Expr, params: &BTreeMap<String, Str
         Expr::Array(_) => atom("array", ""),
         Expr::Lambda(params, _) => atom("lambda", &params.join(",")),
         Expr::Alias(_, name) => atom("alias", name),
-        Expr::Cast(..) | Expr::Bracketed(_) | Expr::Subquery(_) | Expr::Star(_) => {
+        Expr::All | Expr::Cast(..) | Expr::Bracketed(_) | Expr::Subquery(_) | Expr::Star(_) => {
             atom("sql", &expr.to_string())
         }
     }

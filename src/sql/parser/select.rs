@@ -151,8 +151,15 @@ impl Parser<'_> {
         }
     }
 
-    pub(super) fn order(&mut self) -> Result<Order> {
+    /// What stands after `ORDER BY` or `LIMIT n BY`.
+    fn key(&mut self) -> Result<Expr> {
+        let (start, is_all) = (self.at, self.sees("ALL"));
         let expr = self.aliased_expr()?;
+        Ok(if is_all && self.at == start + 1 { Expr::All } else { expr })
+    }
+
+    pub(super) fn order(&mut self) -> Result<Order> {
+        let expr = self.key()?;
         let direction = self.eat_any(&["DESC", "DESCENDING", "ASC", "ASCENDING"]);
         let nulls = self.eat_any(&["NULLS FIRST", "NULLS LAST"]);
         let collate = self.after("COLLATE", |parser| match parser.sees_kind(0, &[Kind::String]) {
@@ -187,7 +194,7 @@ impl Parser<'_> {
                 None => Limit { count: first, offset: self.after("OFFSET", Self::aliased_expr)? },
             };
             if select.limit_by.is_none() && self.eat("BY") {
-                select.limit_by = Some((limit, self.list(Self::aliased_expr)?));
+                select.limit_by = Some((limit, self.list(Self::key)?));
             } else {
                 select.limit = limit;
                 select.with_ties = self.eat("WITH TIES");

@@ -197,7 +197,7 @@ impl<'a> Names<'a> {
             Expr::Number(text) | Expr::String(text) => {
                 self.budget.spend(text.len() / 16).map(|()| expr.clone())?
             }
-            Expr::Bool(_) | Expr::Null | Expr::Param { .. } => expr.clone(),
+            Expr::Bool(_) | Expr::Null | Expr::All | Expr::Param { .. } => expr.clone(),
         };
         place.depth -= 1;
         Ok(resolved)
