@@ -97,12 +97,18 @@ impl<'a> Document<'a> {
                 "; the line has typographic quotes, where TOML needs straight ones"
             } else if source.contains('\u{a0}') {
                 "; the line has a no-break space, where TOML needs a plain one"
+            } else if source.trim_start().starts_with("```") {
+                "; remove the Markdown fence"
             } else {
                 ""
             };
             Error { line, ..Error::in_file(file, format_args!("not valid TOML: {}{hint}", error.message())) }
         })?;
         Ok(Self { file, text, root })
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.root.get_ref().contains_key(key)
     }
 
     /// Edits values after parsing, so that what is put in needs no escaping and moves no line.

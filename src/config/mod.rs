@@ -76,6 +76,9 @@ impl Config {
 
     fn parse(path: &Path, text: &str, environment: environment::Lookup) -> Result<Self, Error> {
         let mut document = Document::parse(path, text)?;
+        if let Some(kind) = Rules::KINDS.iter().find(|kind| document.has(kind)) {
+            return Err(document.locate(Invalid::new(kind, "rules go in a file of their own, in the `rules` folder")));
+        }
         document.edit_strings(&|text| environment::expand(text, environment))?;
         let mut config: Self = document.deserialize()?;
         config.validate().map_err(|invalid| document.locate(invalid))?;
@@ -84,6 +87,9 @@ impl Config {
     }
 
     fn validate(&self) -> Result<(), Invalid> {
+        if self.rules.as_os_str().is_empty() {
+            return Err(Invalid::new("rules", "must name a folder"));
+        }
         self.listener.validate().map_err(|invalid| invalid.under("listener"))?;
         self.clickhouse.validate().map_err(|invalid| invalid.under("clickhouse"))?;
         self.admin.validate(self.listen).map_err(|invalid| invalid.under("admin"))?;

@@ -53,6 +53,8 @@ fn a_mistake_in_the_configuration_has_its_line_and_key() {
         ("[jobs]\n\nwait_timeout = 'soon'", "3: `jobs.wait_timeout`: \"soon\" is not a duration"),
         ("clickhouse.user = '${UNSET}'", "1: `clickhouse.user`: the environment variable UNSET is not set"),
         ("[settings]\nneutral = ['a']\nshape = ['a']", "3: `settings.shape`: `a` is also in `neutral`"),
+        (RULE, "1: `preaggregate`: rules go in a file of their own"),
+        ("rules = ''", "1: `rules`: must name a folder"),
         ("\nrules = “rules”", "2: not valid TOML"),
     ] {
         let error = config(text).unwrap_err();

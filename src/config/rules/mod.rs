@@ -35,6 +35,8 @@ macro_rules! rule_kinds {
         }
 
         impl Rules {
+            pub const KINDS: &[&str] = &[$(stringify!($kind),)*];
+
             /// The kind and the name of every rule.
             pub fn names(&self) -> Vec<(&'static str, &str)> {
                 let mut names = Vec::new();
