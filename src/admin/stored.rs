@@ -80,10 +80,18 @@ pub async fn shapes(app: Arc<App>, ShapeFilter { rule, limit }: ShapeFilter) -> 
 
 async fn timeline_of(app: &App, shape: &ShapeEntry) -> Result<Vec<Span>, ApiError> {
     let jobs = app.jobs.jobs(&Filter { shape: Some(shape.id.0.clone()), ..everything() }).await?;
-    let (Some(definition), Some(_)) = (&shape.definition, timeline::extent(&jobs)) else {
+    let (Some(definition), Some(whole)) = (&shape.definition, timeline::extent(&jobs)) else {
         return Ok(Vec::new());
     };
-    Ok(timeline::of(&jobs, &definition.grid, &Unwatched))
+    let rules = app.rules.load_full();
+    let rule = rules.preaggregate.iter().find(|rule| shape.rules.iter().any(|name| **name == *rule.name));
+    let look = async {
+        let rule = rule?;
+        let view = app.sources.view(&rule.table, &rule.time_column, rule.max_staleness.limit()).await.ok()?;
+        view.freshness(&definition.grid, whole).await.ok()
+    };
+    let source = tokio::time::timeout(PATIENCE, look).await.ok().flatten();
+    Ok(timeline::of(&jobs, &definition.grid, source.as_deref().unwrap_or(&Unwatched)))
 }
 
 fn everything() -> Filter {

@@ -4,7 +4,9 @@ use std::fmt::Display;
 
 use super::{ACCESS_DENIED, Finding, Level, account, brief};
 use crate::app::App;
+use crate::catalog::TimeType;
 use crate::config::{PreaggregateRule, nearest};
+use crate::reason::Reason;
 use crate::sql::quote;
 use crate::warehouse::Error;
 
@@ -35,6 +37,7 @@ impl Source<'_> {
         for filter in &self.rule.matches.filters {
             self.accepts("match.filters", filter).await?;
         }
+        self.watch().await?;
         Ok(self.finding(Level::Ok, format_args!("{table} by {time_column} ({data_type})")))
     }
 
@@ -81,12 +84,28 @@ impl Source<'_> {
 
     fn time_column<'c>(&self, columns: &'c [(String, String)], name: &str) -> Result<&'c str, Finding> {
         let data_type = self.column(columns, "time_column", name)?;
-        match data_type.find("Date") {
+        match TimeType::parse(data_type) {
             Some(_) => Ok(data_type),
             None => Err(self
                 .error(format_args!("`{name}` is {data_type}, not a date or a time"))
                 .fix(time_columns(columns))),
         }
+    }
+
+    /// Takes the look that a query would.
+    async fn watch(&self) -> Result<(), Finding> {
+        let PreaggregateRule { table, time_column, max_staleness, .. } = self.rule;
+        let grid = self.rule.grid();
+        let look = async {
+            let view = self.app.sources.view(table, time_column, max_staleness.limit()).await?;
+            view.freshness(&grid, grid.window(chrono::Utc::now().timestamp())).await
+        };
+        look.await.map(drop).map_err(|why| match why.reason {
+            Reason::Unwatchable => self
+                .error(format_args!("changes to {table} cannot be seen: {}", why.detail))
+                .fix("max_staleness = \"ttl\", with a `ttl` as long as answers may be out of date"),
+            _ => self.error(why),
+        })
     }
 
     async fn accepts(&self, key: &str, condition: &str) -> Result<(), Finding> {
@@ -110,7 +129,7 @@ impl Source<'_> {
 }
 
 fn time_columns(columns: &[(String, String)]) -> String {
-    let times = columns.iter().filter(|(_, data_type)| data_type.find("Date").is_some());
+    let times = columns.iter().filter(|(_, data_type)| TimeType::parse(data_type).is_some());
     match times.map(|(name, _)| name.as_str()).collect::<Vec<_>>() {
         names if names.is_empty() => "the table needs a Date, DateTime or DateTime64 column".into(),
         names => format!("use one of its time columns: `{}`", names.join("`, `")),

@@ -77,7 +77,9 @@ impl Config {
     fn parse(path: &Path, text: &str, environment: environment::Lookup) -> Result<Self, Error> {
         let mut document = Document::parse(path, text)?;
         if let Some(kind) = Rules::KINDS.iter().find(|kind| document.has(kind)) {
-            return Err(document.locate(Invalid::new(kind, "rules go in a file of their own, in the `rules` folder")));
+            return Err(
+                document.locate(Invalid::new(kind, "rules go in a file of their own, in the `rules` folder"))
+            );
         }
         document.edit_strings(&|text| environment::expand(text, environment))?;
         let mut config: Self = document.deserialize()?;

@@ -1,10 +1,16 @@
 //! Tests of the built binary against real servers, a module per topic. `tests/run` installs what they need.
 
 mod access;
+mod admin;
 mod answers;
+mod check;
+mod demo;
 mod generated;
 mod harness;
 mod jobs;
+mod manual;
 mod plans;
+mod reload;
 mod rules;
 mod servers;
+mod status_page;
