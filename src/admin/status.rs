@@ -1,6 +1,7 @@
 //! `GET /v1/status`: what this proxy has seen since it started.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -60,7 +61,7 @@ pub async fn get(app: Arc<App>, period: Period) -> Result<Status, ApiError> {
     let reasons = history.reasons().into_iter();
     Ok(Status {
         version: env!("CARGO_PKG_VERSION"),
-        series: history.series(now - i64::from(period.seconds.unwrap_or(3600)), now, POINTS),
+        series: history.series(Duration::from_secs(period.seconds.unwrap_or(3600).into()), now, POINTS),
         reasons: reasons
             .map(|(reason, count)| ReasonCount { code: reason.code(), meaning: reason.meaning(), count })
             .collect(),

@@ -38,6 +38,11 @@ pub enum ColumnKind {
 }
 
 impl Table {
+    /// A materialized view does not count: its rows are stored.
+    pub fn is_view(&self) -> bool {
+        self.engine.ends_with("View") && self.engine != "MaterializedView"
+    }
+
     pub fn column(&self, name: &str) -> Option<&Column> {
         self.columns.iter().find(|column| column.name == name)
     }

@@ -11,6 +11,7 @@ const ON_STORED_RESULTS: [&str; 6] =
 pub async fn check(app: &App, rules: &[&PreaggregateRule]) -> Vec<Finding> {
     let mut findings = Vec::from_iter(read_only(app).await);
     findings.extend(stored_results(app).await);
+    findings.extend(engines(app).await);
     let watches = rules.iter().any(|rule| rule.max_staleness.limit().is_some());
     for (table, needed, purpose) in [
         ("system.parts", watches, "see changes to the sources"),
@@ -68,6 +69,24 @@ async fn stored_results(app: &App) -> Option<Finding> {
         format_args!("lacks {missing} on {}", app.warehouse.database()),
     );
     Some(finding.fix(grant(app, &missing, &format!("{database}.*"))))
+}
+
+/// Only some servers ask for a grant per table engine; on the others, every user has them all.
+async fn engines(app: &App) -> Vec<Finding> {
+    let storage = &app.config.storage;
+    let mut needed = vec![("TABLE ENGINE", storage.engine.split('(').next().unwrap_or_default().trim())];
+    if storage.cluster.is_some() {
+        needed.extend([("TABLE ENGINE", "Distributed"), ("REMOTE", "*.*")]);
+        needed.extend(storage.servers.is_none().then_some(("CLUSTER", "*.*")));
+    }
+    let mut findings = Vec::new();
+    for (privilege, on) in needed {
+        if let Ok(false) = is_true(app, format!("CHECK GRANT {privilege} ON {on}")).await {
+            let finding = Finding::new(Level::Error, "account", format_args!("lacks {privilege} on {on}"));
+            findings.push(finding.fix(grant(app, privilege, on)));
+        }
+    }
+    findings
 }
 
 async fn is_true(app: &App, sql: String) -> Result<bool, crate::warehouse::Error> {

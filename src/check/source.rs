@@ -37,6 +37,7 @@ impl Source<'_> {
         for filter in &self.rule.matches.filters {
             self.accepts("match.filters", filter).await?;
         }
+        self.not_a_view().await?;
         self.watch().await?;
         Ok(self.finding(Level::Ok, format_args!("{table} by {time_column} ({data_type})")))
     }
@@ -90,6 +91,16 @@ impl Source<'_> {
                 .error(format_args!("`{name}` is {data_type}, not a date or a time"))
                 .fix(time_columns(columns))),
         }
+    }
+
+    async fn not_a_view(&self) -> Result<(), Finding> {
+        let PreaggregateRule { table, time_column, .. } = self.rule;
+        let view = self.app.sources.view(table, time_column, None).await.map_err(|why| self.error(why))?;
+        if !view.table().is_view() {
+            return Ok(());
+        }
+        let finding = self.error(format_args!("{table} is a view, whose rows may depend on who reads them"));
+        Err(finding.fix("write the rule for the table that the view reads"))
     }
 
     /// Takes the look that a query would.

@@ -94,10 +94,10 @@ impl History {
         samples.push_back(self.totals(now));
     }
 
-    /// At most `points` evenly spaced samples since `since`, then the totals of `now`.
-    pub fn series(&self, since: i64, now: i64, points: usize) -> Vec<Totals> {
+    /// At most `points` evenly spaced samples of the last `period`, then the totals of `now`.
+    pub fn series(&self, period: Duration, now: i64, points: usize) -> Vec<Totals> {
         let samples = self.samples.lock();
-        let first = samples.partition_point(|sample| sample.at < since);
+        let first = samples.len().saturating_sub(period.div_duration_f64(Self::INTERVAL) as usize);
         let step = (samples.len() - first).div_ceil(points).max(1);
         samples.range(first..).step_by(step).copied().chain([self.totals(now)]).collect()
     }
@@ -123,9 +123,10 @@ mod tests {
             history.query(Outcome::Hit, None);
             history.sample(at);
         }
-        let series = history.series(0, end, 60);
+        let series = history.series(Duration::from_secs(1_000_000), end, 60);
         assert_eq!(series.len(), 61);
         assert_eq!((series[0].at, series[60].at, series[60].hits), (end / 2, end, end as u64));
-        assert_eq!(history.series(end + 1, end, 60).len(), 1);
+        assert_eq!(history.series(Duration::from_secs(900), end, 60).len(), 61);
+        assert_eq!(history.series(Duration::ZERO, end, 60).len(), 1);
     }
 }

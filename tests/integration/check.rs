@@ -38,6 +38,7 @@ fn each_missing_grant_comes_with_its_statement() {
     assert_has(&found, "=> GRANT SELECT ON `shop`.`events` TO `outsider`");
     assert_has(&found, "=> GRANT SELECT ON system.parts TO `outsider`");
     assert_has(&found, "=> GRANT CREATE DATABASE, CREATE TABLE, DROP TABLE, SELECT, INSERT");
+    assert_has(&found, "=> GRANT TABLE ENGINE ON MergeTree TO `outsider`");
     // ClickHouse must at least be able to read each of them.
     for statement in found.iter().filter_map(|fault| fault.split_once("=> GRANT")) {
         clickhouse()
@@ -55,7 +56,9 @@ fn each_missing_grant_comes_with_its_statement() {
 fn a_rule_that_does_not_fit_its_table_is_told_what_would() {
     let scratch = clickhouse().scratch();
     clickhouse().run(format!("CREATE TABLE {scratch}.log (at DateTime) ENGINE = Log"));
+    clickhouse().run(format!("CREATE VIEW {scratch}.seen AS SELECT * FROM shop.events"));
     for (rules, words) in [
+        (rule(&format!("{scratch}.seen"), "timestamp", "max_staleness = 'ttl'"), "is a view"),
         (rule("evnts", "timestamp", ""), "=> table = \"shop.events\""),
         (rule("events", "timestmp", ""), "did you mean `timestamp`"),
         (

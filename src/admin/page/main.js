@@ -63,7 +63,7 @@ async function refresh() {
     warn(status.rules_error && `The rule files were refused, and the earlier rules stay: ${status.rules_error}`);
     find("#about").textContent = status.version;
     showTraffic(status);
-    await Promise.all([panel("#shapes", "v1/shapes", showShapes)]);
+    await panel("#shapes", "v1/shapes", showShapes);
   } catch (error) {
     if (error instanceof Unauthorized) enter(false);
     warn(error instanceof Unauthorized ? null : `The proxy does not answer: ${message(error)}`);

@@ -82,7 +82,7 @@ impl Candidate {
         if !rule.matches.users.is_empty() && !rule.matches.users.contains(&context.caller.user) {
             return Err(Reason::NoMatch.into());
         }
-        if table.engine.ends_with("View") && table.engine != "MaterializedView" {
+        if table.is_view() {
             return Err(Reason::View.into());
         }
         let names = chain.names(&table, context, settings, budget)?;
