@@ -6,7 +6,7 @@ use super::{ACCESS_DENIED, Finding, Level, account, brief};
 use crate::app::App;
 use crate::catalog::TimeType;
 use crate::config::{PreaggregateRule, nearest};
-use crate::reason::Reason;
+use crate::reason::{Decline, Reason};
 use crate::sql::quote;
 use crate::warehouse::Error;
 
@@ -95,7 +95,8 @@ impl Source<'_> {
 
     async fn not_a_view(&self) -> Result<(), Finding> {
         let PreaggregateRule { table, time_column, .. } = self.rule;
-        let view = self.app.sources.view(table, time_column, None).await.map_err(|why| self.error(why))?;
+        let view =
+            self.app.sources.view(table, time_column, None).await.map_err(|why| self.declined(&why))?;
         if !view.table().is_view() {
             return Ok(());
         }
@@ -115,7 +116,7 @@ impl Source<'_> {
             Reason::Unwatchable => self
                 .error(format_args!("changes to {table} cannot be seen: {}", why.detail))
                 .fix("max_staleness = \"ttl\", with a `ttl` as long as answers may be out of date"),
-            _ => self.error(why),
+            _ => self.declined(&why),
         })
     }
 
@@ -128,6 +129,13 @@ impl Source<'_> {
     async fn describe(&self, condition: &str) -> Result<(), Error> {
         let sql = format!("DESCRIBE (SELECT * FROM {} WHERE {condition}\n)", self.rule.table.sql());
         self.app.warehouse.query(sql).bytes("TSV").await.map(drop)
+    }
+
+    /// A Distributed table needs grants of its own, which ClickHouse names as it refuses.
+    fn declined(&self, why: &Decline) -> Finding {
+        let wanted = why.detail.split_once("have the grant ").and_then(|(_, rest)| rest.split(". ").next());
+        let fix = wanted.and_then(|wanted| wanted.split_once(" ON "));
+        Finding { fix: fix.map(|(privilege, on)| account::grant(self.app, privilege, on)), ..self.error(why) }
     }
 
     fn error(&self, message: impl Display) -> Finding {

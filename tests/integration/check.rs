@@ -82,6 +82,26 @@ fn a_rule_that_does_not_fit_its_table_is_told_what_would() {
 }
 
 #[test]
+fn a_distributed_source_needs_one_more_grant() {
+    let port = free_port();
+    let replica = format!("<replica><host>127.0.0.1</host><port>{port}</port></replica>");
+    let server = ClickHouse::start_with(
+        port,
+        &format!("<remote_servers><one><shard>{replica}</shard></one></remote_servers>"),
+    );
+    server.run("CREATE DATABASE shop");
+    server.run("CREATE TABLE shop.part (at DateTime) ENGINE = MergeTree ORDER BY at");
+    server.run("CREATE TABLE shop.whole AS shop.part ENGINE = Distributed(one, shop, part)");
+    let setup = Setup::on(&server).account("proxy").rules(rule("whole", "at", ""));
+    let found = faults(&setup, 1);
+    let grant = found[0].split(" => ").last().unwrap().strip_suffix(" TO `proxy`").expect(&found[0]);
+
+    let known = "<query>GRANT SELECT ON system.parts</query>";
+    server.edit_users(known, &format!("{known}<query>{grant}</query>"));
+    assert_eq!(faults(&setup, 0), [""; 0]);
+}
+
+#[test]
 fn warns_of_a_user_under_a_row_policy_who_may_read_stored_results() {
     let found = faults(&Setup::new(), 0);
     assert_has(&found, "warning: tenant sees only some rows of shop.events");
