@@ -113,6 +113,8 @@ reasons! {
     // Other rules.
     Shadow "shadow" "The rule is in shadow mode.",
     Guard "guard" "A guard refused the query.",
+    BadCall "bad-call" "The query calls a rule's function wrongly, or grows too large when its rules are applied.",
+    OtherUpstream "other-upstream" "A route sends the query to another upstream, or would if its session had no state. Results are stored on the main one alone.",
     Internal "internal" "The proxy hit a fault of its own; the log has it.",
 }
 

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::fill::Served;
-use super::plan::Plan;
+use super::plan::{Declined, Plan};
 use crate::reason::{Outcome, Reason};
+use crate::rewrite::Refusal;
 
 pub struct Decision {
     pub outcome: Outcome,
@@ -17,6 +18,8 @@ pub struct Decision {
 pub enum Action {
     /// Send this and relay whatever comes back.
     Live(Live),
+    /// Send `first`. If it fails before its answer starts, send `fallback` instead.
+    Attempt { first: Live, fallback: Live },
     /// Send `sql` with `wait_end_of_query=1`. If it fails, send `fallback` instead. Either way, tell
     /// [`Engine::finished`](super::Engine::finished).
     Stored { sql: String, fallback: Live, receipt: Receipt },
@@ -29,6 +32,8 @@ pub enum Action {
 pub struct Live {
     /// `None` for the request as it came.
     pub sql: Option<String>,
+    /// `None` for the main one.
+    pub upstream: Option<Arc<str>>,
 }
 
 /// What the engine needs to know of a stored read once it has ended.
@@ -57,6 +62,33 @@ impl Decision {
             reason: Some(reason),
             rule: None,
             action: Action::Live(Live::default()),
+        }
+    }
+}
+
+impl From<Declined> for Decision {
+    fn from(Declined { rule, why }: Declined) -> Self {
+        tracing::debug!(
+            rule = rule.as_deref(),
+            reason = why.reason.code(),
+            detail = why.detail,
+            "not accelerated"
+        );
+        let outcome = match why.reason {
+            Reason::FillFailed | Reason::WaitTimeout => Outcome::Fallback,
+            _ => Outcome::Pass,
+        };
+        Self { outcome, rule, ..Self::pass(why.reason) }
+    }
+}
+
+impl From<Refusal> for Decision {
+    fn from(Refusal { rule, reason, message }: Refusal) -> Self {
+        Self {
+            outcome: Outcome::Reject,
+            reason: Some(reason),
+            rule: Some(rule),
+            action: Action::Reject(message),
         }
     }
 }

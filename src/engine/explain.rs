@@ -5,8 +5,9 @@ use std::fmt;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::Engine;
+use super::pipeline::Stop;
 use super::plan::{Declined, Plan};
+use super::{Engine, Question};
 use crate::reason::{Decline, Outcome, Reason};
 use crate::request::Request;
 use crate::rewrite::preaggregate::{Form, rewrite};
@@ -17,6 +18,14 @@ use crate::time::{Range, Tiling, coalesce};
 pub struct Explanation {
     /// What `X-Preagg` would be.
     pub outcome: &'static str,
+    /// The message with which a rule would refuse the query.
+    pub refusal: Option<String>,
+    /// The passes that would change the query before any of it is stored.
+    pub passes: Vec<AppliedPass>,
+    /// The optimisations that a rule asks for and that could not be made.
+    pub skipped: Vec<DeclinedSelect>,
+    /// The upstream that would get the query, unless it is the main one.
+    pub upstream: Option<String>,
     /// The aggregations that would be read from storage.
     pub stored: Vec<StoredSelect>,
     /// Why the others, or the whole query, would be sent as written.
@@ -25,6 +34,14 @@ pub struct Explanation {
     pub sql: Option<String>,
     /// ClickHouse or the job store could not be asked, so this says little about the query.
     pub is_inconclusive: bool,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct AppliedPass {
+    pub pass: &'static str,
+    pub rules: Vec<String>,
+    /// The statement after it.
+    pub sql: String,
 }
 
 #[derive(Debug, Serialize, JsonSchema)]
@@ -62,7 +79,8 @@ impl Engine {
     pub async fn explain(&self, request: &Request) -> Explanation {
         let mut explanation = Explanation { outcome: Outcome::Pass.code(), ..Explanation::default() };
         let explained = async {
-            let plan = self.plan(self.question(request, None).await?).await?;
+            let Some(question) = self.explain_passes(request, &mut explanation).await? else { return Ok(()) };
+            let plan = self.plan(question).await?;
             explanation.declined.extend(plan.declined.iter().map(DeclinedSelect::from));
             Ok::<_, Declined>(self.explain_plan(&plan, &mut explanation).await?)
         };
@@ -72,6 +90,32 @@ impl Engine {
         let outages = [Reason::UpstreamDown, Reason::CatalogFailed, Reason::StoreDown].map(Reason::code);
         explanation.is_inconclusive = explanation.declined.iter().any(|it| outages.contains(&it.reason));
         explanation
+    }
+
+    /// `None` if the query would be refused.
+    async fn explain_passes(
+        &self,
+        request: &Request,
+        explanation: &mut Explanation,
+    ) -> Result<Option<Question>, Declined> {
+        let (question, expanded) = match self.expand(request, None).await {
+            Ok(both) => both,
+            Err(Stop::Pass(declined)) => return Err(declined),
+            Err(Stop::Refused(refusal)) => {
+                (explanation.outcome, explanation.refusal) = (Outcome::Reject.code(), Some(refusal.message));
+                return Ok(None);
+            }
+        };
+        for step in &expanded.steps {
+            let rules = step.rules.iter().map(|rule| rule.to_string()).collect();
+            explanation.passes.push(AppliedPass { pass: step.pass, rules, sql: step.sql.clone() });
+            explanation.outcome = Outcome::Rewrite.code();
+        }
+        explanation.skipped.extend(expanded.skipped.iter().map(DeclinedSelect::from));
+        explanation.sql.clone_from(&expanded.live().sql);
+        explanation.upstream = expanded.live().upstream.as_deref().map(str::to_owned);
+        expanded.may_store()?;
+        Ok(Some(question))
     }
 
     async fn explain_plan(&self, plan: &Plan, explanation: &mut Explanation) -> Result<(), Decline> {
@@ -128,6 +172,11 @@ impl Engine {
 impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Outcome: {}", self.outcome)?;
+        self.refusal.iter().try_for_each(|message| write!(f, "\n\n{message}"))?;
+        for it in &self.passes {
+            write!(f, "\n\nPass {} applies {}\n  {}", it.pass, it.rules.join(", "), it.sql)?;
+        }
+        self.upstream.iter().try_for_each(|name| write!(f, "\n\nSent to the upstream {name}"))?;
         for it in &self.stored {
             let ranges = |ranges: &[String]| {
                 if ranges.is_empty() { "nothing".into() } else { ranges.join("\n           ") }
@@ -137,9 +186,10 @@ impl fmt::Display for Explanation {
             write!(f, "\n  stored   {}\n  missing  {}", ranges(&it.stored), ranges(&it.missing))?;
             it.fill.iter().try_for_each(|fill| write!(f, "\n  fill     {fill}"))?;
         }
-        for it in &self.declined {
+        let skipped = self.skipped.iter().map(|it| ("optimised", it));
+        for (what, it) in skipped.chain(self.declined.iter().map(|it| ("stored", it))) {
             let rule = it.rule.as_ref().map(|rule| format!(" by rule {rule}")).unwrap_or_default();
-            write!(f, "\n\nNot stored{rule}: {}\n  {}", it.reason, it.meaning)?;
+            write!(f, "\n\nNot {what}{rule}: {}\n  {}", it.reason, it.meaning)?;
             if !it.detail.is_empty() {
                 write!(f, "\n  {}", it.detail)?;
             }

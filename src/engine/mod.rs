@@ -7,6 +7,7 @@ mod explain;
 mod feedback;
 mod fill;
 mod mentions;
+mod pipeline;
 mod plan;
 mod question;
 mod verify;
@@ -23,6 +24,7 @@ pub use self::decision::{Action, Decision, Live, ReadEnd, Receipt};
 pub use self::explain::Explanation;
 use self::feedback::Failures;
 use self::mentions::Mentions;
+use self::pipeline::Stop;
 use self::plan::Declined;
 use self::question::Question;
 use self::verify::Accepted;
@@ -60,6 +62,8 @@ pub struct Engine {
     /// The rewrites that passed their checks, and those that did not.
     checked: Cache<Key, ()>,
     doubts: Cache<Key, Decline>,
+    /// The names of a statement's columns. `None` if ClickHouse cannot run it as it came.
+    result_names: Cache<Key, Option<Arc<[String]>>>,
     /// Bounds that ClickHouse worked out for us.
     known_ranges: Cache<Key, Vec<Range>>,
     /// Whether a shape's buckets fit a block of windows.
@@ -103,6 +107,7 @@ impl Engine {
             accepted: cache(HOUR),
             checked: cache(HOUR),
             doubts: cache(verify::DOUBT_TTL),
+            result_names: cache(HOUR),
             known_ranges: cache(HOUR),
             proofs: cache(24 * HOUR),
             sightings: cache(24 * HOUR),
@@ -124,26 +129,24 @@ impl Engine {
 
     /// May wait for a fill. Dropping the future leaves the fill running.
     pub async fn decide(&self, request: &Request) -> Decision {
-        self.accelerate(request).await.unwrap_or_else(|Declined { rule, why }| {
-            tracing::debug!(
-                rule = rule.as_deref(),
-                reason = why.reason.code(),
-                detail = why.detail,
-                "not accelerated"
-            );
-            let outcome = match why.reason {
-                Reason::FillFailed | Reason::WaitTimeout => Outcome::Fallback,
-                _ => Outcome::Pass,
-            };
-            Decision { outcome, rule, ..Decision::pass(why.reason) }
-        })
+        let (question, expanded) = match self.expand(request, Some(&request.login)).await {
+            Ok(both) => both,
+            Err(Stop::Pass(declined)) => return declined.into(),
+            Err(Stop::Refused(refusal)) => return refusal.into(),
+        };
+        let stored = async {
+            expanded.may_store()?;
+            self.accelerate(request, question).await
+        };
+        let decision = stored.await.unwrap_or_else(Decision::from);
+        expanded.apply(decision)
     }
 
-    async fn accelerate(&self, request: &Request) -> Result<Decision, Declined> {
+    async fn accelerate(&self, request: &Request, question: Question) -> Result<Decision, Declined> {
         if request.closes_session {
             return Err(Reason::ClosesSession.into());
         }
-        let plan = Arc::new(self.plan(self.question(request, Some(&request.login)).await?).await?);
+        let plan = Arc::new(self.plan(question).await?);
         if let Some(part) = plan.parts.iter().find(|part| part.candidate.rule.mode != Mode::On) {
             return Err(part.declined(Reason::Shadow.into()));
         }

@@ -39,7 +39,7 @@ pub struct Accepted {
 }
 
 impl Columns {
-    fn expect(&self, rewritten: &Self) -> Result<(), Decline> {
+    pub fn expect(&self, rewritten: &Self) -> Result<(), Decline> {
         let list = |it: &Self| {
             it.names
                 .iter()
@@ -85,7 +85,7 @@ impl Engine {
     }
 
     /// ClickHouse must format the text as it formats our reprint, in which every operator has its brackets.
-    async fn check_parser(&self, question: &Question) -> Result<(), Decline> {
+    pub(super) async fn check_parser(&self, question: &Question) -> Result<(), Decline> {
         let texts = [("_preagg_sent", &question.text), ("_preagg_printed", &question.statement.to_string())];
         let params = BTreeMap::from(texts.map(|(name, text)| (name.to_owned(), quote::parameter(text))));
         let sql = "WITH formatQuerySingleLine({_preagg_printed:String}) AS printed \
@@ -173,7 +173,11 @@ impl Engine {
         .await
     }
 
-    async fn once(&self, key: Key, check: impl Future<Output = Result<(), Decline>>) -> Result<(), Decline> {
+    pub(super) async fn once(
+        &self,
+        key: Key,
+        check: impl Future<Output = Result<(), Decline>>,
+    ) -> Result<(), Decline> {
         if !self.checked.contains_key(&key) {
             self.unless_doubted(key, check).await?;
             self.checked.insert(key, ());

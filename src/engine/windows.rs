@@ -50,7 +50,18 @@ impl Engine {
         let step = [900, 300, 60].into_iter().find(|step| width % step == 0).unwrap_or(1);
         let sql = candidate.ranges_query(step);
         let moment = candidate.bounds.read_the_clock().then_some(question.now);
-        let key = Key::of(&(&sql, &question.params, &settings.shape, &settings.text, moment));
+        self.ask_ranges(question, settings, &sql, moment).await
+    }
+
+    /// `moment` is the time of asking, if the answer depends on it.
+    pub(super) async fn ask_ranges(
+        &self,
+        question: &Question,
+        settings: &Settings,
+        sql: &str,
+        moment: Option<i64>,
+    ) -> Result<Vec<Range>, Decline> {
+        let key = Key::of(&(sql, &question.params, &settings.shape, &settings.text, moment));
         if let Some(ranges) = self.known_ranges.get(&key) {
             return Ok(ranges);
         }

@@ -41,6 +41,15 @@ impl Verdict {
     fn pass(reason: Reason) -> Self {
         Self { outcome: Outcome::Pass, reason: Some(reason), rule: None }
     }
+
+    /// Reads the failure to its end, which frees the query's id and session for the second try.
+    async fn fall_back(&mut self, failed: Sent, code: Option<u32>) {
+        debug!(code, rule = self.rule.as_deref(), "a rewritten query failed");
+        if let Ok((_, mut exchange)) = failed {
+            let _ = exchange.drain().await;
+        }
+        (self.outcome, self.reason) = (Outcome::Fallback, Some(Reason::ReadFailed));
+    }
 }
 
 /// Tells the engine that a session may change: when it is made, and again when it is dropped.
@@ -162,6 +171,17 @@ impl Relay<'_> {
         let live = match action {
             Action::Reject(message) => return (verdict, Err(Refusal::Guard(message))),
             Action::Live(live) => live,
+            Action::Attempt { first, fallback } => {
+                let sent = self.send_live(content, &first).await;
+                let head = sent.as_ref().ok().map(|(head, _)| head);
+                let code = head.and_then(|head| head.exception);
+                if head.is_some_and(Head::succeeded) || code.is_some_and(|code| FINAL_ERRORS.contains(&code))
+                {
+                    return (verdict, relayed(sent));
+                }
+                verdict.fall_back(sent, code).await;
+                fallback
+            }
             Action::Stored { sql, fallback, receipt } => {
                 let started = Instant::now();
                 let sent = self.send_sql(content, &sql, true).await;
@@ -178,19 +198,18 @@ impl Relay<'_> {
                 if code.is_some_and(|code| FINAL_ERRORS.contains(&code)) {
                     return (verdict, relayed(sent));
                 }
-                debug!(code, rule = verdict.rule.as_deref(), "a stored read failed");
-                if let Ok((_, mut exchange)) = sent {
-                    let _ = exchange.drain().await;
-                }
-                (verdict.outcome, verdict.reason) = (Outcome::Fallback, Some(Reason::ReadFailed));
+                verdict.fall_back(sent, code).await;
                 fallback
             }
         };
-        let sent = match live {
-            Live { sql: Some(sql) } => self.send_sql(content, &sql, false).await,
-            Live { sql: None } => self.send_original().await,
-        };
-        (verdict, relayed(sent))
+        (verdict, relayed(self.send_live(content, &live).await))
+    }
+
+    async fn send_live(&mut self, content: &Content<'_>, live: &Live) -> Sent {
+        match &live.sql {
+            Some(sql) => self.send_sql(content, sql, false).await,
+            None => self.send_original().await,
+        }
     }
 
     /// `None` if the query was killed meanwhile.

@@ -1,14 +1,27 @@
 //! Pure passes over a statement. SQL, rules, catalogue and the time go in; a plan or a reason comes out.
+//!
+//! [`expand`] runs the passes that turn one statement into another. [`preaggregate`] works on their result.
 
 pub mod preaggregate;
+mod run;
 mod settings;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+pub use run::{Expansion, Facts, Goal, Need, Refusal, Run, Step};
 pub use settings::Settings;
 
 use crate::catalog::{Caller, Server};
 use crate::config::Rules;
+use crate::reason::Decline;
+use crate::sql::ast::Statement;
+
+/// Takes a [numbered](crate::sql::ast::Query::number) statement, and gives another if it has a change to make.
+type Pass = fn(&Statement, &mut Run) -> Result<Option<Statement>, Refusal>;
+
+/// In the order in which they run.
+const PASSES: &[(&str, Pass)] = &[];
 
 /// Everything beside the SQL that decides what a statement means.
 pub struct Context<'a> {
@@ -20,4 +33,38 @@ pub struct Context<'a> {
     pub params: &'a BTreeMap<String, String>,
     /// Unix seconds.
     pub now: i64,
+}
+
+/// Why the passes did not reach their end.
+pub enum Halt {
+    /// Add these to the facts, and start again.
+    Needs(Vec<Need>),
+    Refused(Refusal),
+}
+
+/// Runs every pass. `settings` is an error if some setting is not understood, and then nothing is optimised.
+pub fn expand(
+    statement: &Statement,
+    context: &Context,
+    settings: &Result<Settings, Decline>,
+    facts: &Facts,
+    goal: Goal,
+) -> Result<Expansion, Halt> {
+    let mut run = Run::new(context, settings, facts, goal);
+    let (mut changed, mut steps) = (None, Vec::new());
+    for (name, pass) in PASSES {
+        let result = pass(changed.as_ref().unwrap_or(statement), &mut run);
+        // What a pass made of facts that it lacked is void.
+        run.take_needs().map_or(Ok(()), |needs| Err(Halt::Needs(needs)))?;
+        if let Some(mut statement) = result.map_err(Halt::Refused)? {
+            statement.query.number();
+            changed = Some(statement);
+        }
+        let rules: Vec<Arc<str>> = run.take_applied();
+        if !rules.is_empty() {
+            let sql = changed.as_ref().unwrap_or(statement).to_string();
+            steps.push(Step { pass: name, rules, sql });
+        }
+    }
+    Ok(run.finish(changed, steps))
 }

@@ -1,0 +1,260 @@
+//! Runs the passes that come before preaggregation, fetches what they ask for, and has their result checked.
+
+use std::sync::Arc;
+
+use super::plan::Declined;
+use super::{Action, Decision, Engine, Live, Question};
+use crate::key::Key;
+use crate::reason::{Decline, Outcome, Reason};
+use crate::request::{Login, Request};
+use crate::rewrite::preaggregate::outline;
+use crate::rewrite::{self, Expansion, Facts, Goal, Halt, Need, Refusal, Settings, Step};
+use crate::sql::ast::Statement;
+use crate::time::Range;
+use crate::warehouse::refused;
+
+/// How often the passes may ask for more facts. Each probe of a split takes a round.
+const MAX_ROUNDS: usize = 64;
+
+/// Why a query goes no further.
+pub enum Stop {
+    Refused(Refusal),
+    /// It is sent as it came.
+    Pass(Declined),
+}
+
+impl<D: Into<Decline>> From<D> for Stop {
+    fn from(why: D) -> Self {
+        Self::Pass(why.into().into())
+    }
+}
+
+/// What the passes made of a query.
+#[derive(Default)]
+pub struct Expanded {
+    pub steps: Vec<Step>,
+    pub skipped: Vec<Declined>,
+    /// What the query means, run live. This is what passing it through, or falling back, sends.
+    plain: Live,
+    /// The same answer, sooner.
+    faster: Option<Live>,
+}
+
+impl Expanded {
+    /// What is sent first, if nothing is read from storage.
+    pub fn live(&self) -> &Live {
+        self.faster.as_ref().unwrap_or(&self.plain)
+    }
+
+    /// Stored results are on the main upstream alone.
+    pub fn may_store(&self) -> Result<(), Decline> {
+        self.live().upstream.as_ref().map_or(Ok(()), |name| Err(Reason::OtherUpstream.because(name)))
+    }
+
+    /// Turns a decision about the expanded statement into one about the request.
+    pub fn apply(self, mut decision: Decision) -> Decision {
+        match (&mut decision.action, self.faster) {
+            (Action::Stored { fallback, .. }, _) => *fallback = self.plain,
+            (Action::Live(Live { sql: None, .. }), None) => decision.action = Action::Live(self.plain),
+            (Action::Live(Live { sql: None, .. }), Some(first)) => {
+                decision.action = Action::Attempt { first, fallback: self.plain }
+            }
+            _ => {}
+        }
+        if decision.reason == Some(Reason::NoRule) {
+            match self.skipped.into_iter().next() {
+                Some(Declined { rule, why }) => (decision.reason, decision.rule) = (Some(why.reason), rule),
+                None if !self.steps.is_empty() => decision.reason = None,
+                None => {}
+            }
+        }
+        if let (Outcome::Pass, Some(step)) = (decision.outcome, self.steps.last()) {
+            (decision.outcome, decision.rule) = (Outcome::Rewrite, step.rules.first().cloned());
+        }
+        decision
+    }
+}
+
+/// One query's way through the passes.
+struct Pipeline<'a> {
+    engine: &'a Engine,
+    question: &'a Question,
+    settings: Result<Settings, Decline>,
+    facts: Facts,
+}
+
+impl Engine {
+    /// The question as the passes leave it, and how to run that live.
+    pub(super) async fn expand(
+        &self,
+        request: &Request,
+        login: Option<&Login>,
+    ) -> Result<(Question, Expanded), Stop> {
+        let mut question = self.question(request, login).await?;
+        let settings =
+            Settings::of(&question.statement, &question.url_settings, &question.context(), &self.declared);
+        let mut pipeline = Pipeline { engine: self, question: &question, settings, facts: Facts::default() };
+        // An optimised query may have to be followed by the plain one.
+        let goal = if request.closes_session { Goal::Meaning } else { Goal::Speed };
+        let (statement, expanded) = pipeline.both(goal).await?;
+        if let Some(statement) = statement {
+            (question.text, question.statement) = (statement.to_string(), statement);
+        }
+        Ok((question, expanded))
+    }
+}
+
+fn live(expansion: &Expansion) -> Live {
+    Live { sql: expansion.statement.as_ref().map(Statement::to_string), upstream: expansion.upstream.clone() }
+}
+
+impl Pipeline<'_> {
+    async fn both(&mut self, goal: Goal) -> Result<(Option<Statement>, Expanded), Stop> {
+        let mut best = self.run(goal).await?;
+        if best.statement.is_some() {
+            self.check_parser().await?;
+        }
+        let mut expanded = Expanded { plain: live(&best), ..Expanded::default() };
+        let mut skipped = std::mem::take(&mut best.skipped);
+        if best.is_optimised {
+            let plain = self.run(Goal::Meaning).await?;
+            let faster = std::mem::replace(&mut expanded.plain, live(&plain));
+            match self.check_types(&plain, &best).await {
+                Ok(()) => expanded.faster = Some(faster),
+                Err(why) => {
+                    let rule = best.steps.last().and_then(|step| step.rules.first());
+                    skipped.extend(rule.map(|rule| (rule.clone(), why)));
+                    best = plain;
+                }
+            }
+        }
+        expanded.skipped =
+            skipped.into_iter().map(|(rule, why)| Declined { rule: Some(rule), why }).collect();
+        Ok((best.statement, Expanded { steps: best.steps, ..expanded }))
+    }
+
+    async fn run(&mut self, goal: Goal) -> Result<Expansion, Stop> {
+        let Question { statement, .. } = self.question;
+        for _ in 0..MAX_ROUNDS {
+            match rewrite::expand(statement, &self.question.context(), &self.settings, &self.facts, goal) {
+                Ok(expansion) => return Ok(expansion),
+                Err(Halt::Refused(refusal)) => return Err(Stop::Refused(refusal)),
+                Err(Halt::Needs(needs)) => {
+                    for need in needs {
+                        self.learn(need).await;
+                    }
+                }
+            }
+        }
+        Err(Reason::TooLarge.into())
+    }
+
+    async fn learn(&mut self, need: Need) {
+        let Self { engine, question, .. } = *self;
+        match need {
+            Need::Table(name) => {
+                let view = engine.sources.view(&name, "", None).await;
+                self.facts.tables.insert(name, view.map(|view| view.table().clone()));
+            }
+            Need::EveryRow(name, column) => {
+                let check = async {
+                    let view = engine.sources.view(&name, "", None).await?;
+                    engine
+                        .policies
+                        .check(view.table(), &column, &question.caller, question.login.as_ref())
+                        .await
+                };
+                let answer = check.await;
+                self.facts.every_row.insert(name, answer);
+            }
+            Need::Names => self.facts.names = Some(self.names().await),
+            Need::NoSession => self.facts.no_session = Some(self.session_is_empty().await),
+            Need::Ranges(sql) => {
+                let ranges = self.ranges(&sql).await;
+                self.facts.ranges.insert(sql, ranges);
+            }
+            Need::Count(sql) => {
+                let count = self.count(&sql).await;
+                self.facts.counts.insert(sql, count);
+            }
+        }
+    }
+
+    /// The same for all queries that ClickHouse would say the same of.
+    fn key(&self, purpose: &str, statements: &[&Statement]) -> Key {
+        let Question { params, caller, hidden_tables, url_settings, .. } = self.question;
+        let outlines = statements.iter().map(|statement| {
+            let (outline, names) = outline(statement);
+            (outline, names.iter().map(|name| params.get(name)).collect::<Vec<_>>())
+        });
+        let settings = self.settings.as_ref().map(|it| &it.shape).unwrap_or(url_settings);
+        Key::of(&(purpose, outlines.collect::<Vec<_>>(), caller, hidden_tables, settings))
+    }
+
+    /// The settings under which ClickHouse is asked.
+    fn asking(&self) -> Settings {
+        self.settings.clone().unwrap_or_default()
+    }
+
+    async fn check_parser(&self) -> Result<(), Decline> {
+        let key = self.key("parser", &[&self.question.statement]);
+        self.engine.once(key, self.engine.check_parser(self.question)).await
+    }
+
+    async fn check_types(&self, plain: &Expansion, faster: &Expansion) -> Result<(), Decline> {
+        if !faster.needs_type_check {
+            return Ok(());
+        }
+        let Self { engine, question, .. } = *self;
+        let [plain, faster] = [plain, faster].map(|it| it.statement.as_ref().unwrap_or(&question.statement));
+        let check = async {
+            let settings = self.asking();
+            let columns = engine.describe(question, &settings, &plain.query).await?;
+            match engine.describe(question, &settings, &faster.query).await {
+                Ok(faster) => columns.expect(&faster),
+                Err(Decline { reason: Reason::Refused, detail }) => Err(Reason::TypeCheck.because(detail)),
+                Err(decline) => Err(decline),
+            }
+        };
+        engine.once(self.key("types", &[plain, faster]), check).await
+    }
+
+    async fn names(&self) -> Result<Vec<String>, Decline> {
+        let Self { engine, question, .. } = *self;
+        let key = self.key("names", &[&question.statement]);
+        if let Some(names) = engine.result_names.get(&key) {
+            return names.map(|names| names.to_vec()).ok_or(Reason::Refused.into());
+        }
+        self.check_parser().await?;
+        let described = engine.describe(question, &self.asking(), &question.statement.query).await;
+        let names = described.map(|columns| columns.names);
+        if matches!(names, Ok(_) | Err(Decline { reason: Reason::Refused, .. })) {
+            engine.result_names.insert(key, names.as_deref().ok().map(Arc::from));
+        }
+        names
+    }
+
+    /// Another server has none of the session's settings and temporary tables.
+    async fn session_is_empty(&self) -> Result<(), Decline> {
+        let Some(login @ Login { session: Some(session), .. }) = &self.question.login else { return Ok(()) };
+        let catalog = &self.engine.catalog;
+        let outside = catalog.caller(Some(&Login { session: None, ..login.clone() })).await?;
+        if session.check.is_none() && outside == catalog.caller(Some(login)).await? {
+            Ok(())
+        } else {
+            Err(Reason::OtherUpstream.because("the session has state on the main upstream"))
+        }
+    }
+
+    async fn ranges(&self, sql: &str) -> Result<Vec<Range>, Decline> {
+        self.check_parser().await?;
+        // The bounds may read the clock, and a second more or less does not matter here.
+        self.engine.ask_ranges(self.question, &self.asking(), sql, Some(self.question.now)).await
+    }
+
+    async fn count(&self, sql: &str) -> Result<u64, Decline> {
+        self.check_parser().await?;
+        let rows = self.engine.ask(self.question, &self.asking(), sql).rows::<(u32,)>().await;
+        Ok(rows.map_err(|error| refused(&error))?.first().map_or(0, |row| row.0.into()))
+    }
+}
