@@ -3,12 +3,13 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::job::{Job, Status};
 use super::{Coverage, Work};
 use crate::reason::{Decline, Reason};
 use crate::stored::Freshness;
-use crate::time::{Band, Range};
+use crate::time::{Band, Range, coalesce};
 
 /// How long a failed job is remembered, for those who waited for it.
 pub const FAILURE_MEMORY_MS: i64 = 300_000;
@@ -111,6 +112,25 @@ impl Ledger {
         }
         slices.sort_unstable_by_key(|slice| slice.range);
         Coverage { slices, missing: gaps.into_ranges(), filled: false }
+    }
+
+    /// The time that the fills of `range` took, and the source rows that they read.
+    pub fn cost(&self, range: Range) -> (Duration, u64) {
+        let mut gaps = Gaps::new(range);
+        let (mut rows, mut used_ms, mut all_ms, mut runs) = (0.0, 0.0, 0.0, Vec::new());
+        for job in self.fills(Status::Ready) {
+            let mut share = 0.0;
+            gaps.take(job.range, |taken| share += taken.seconds() as f64 / job.range.seconds() as f64);
+            if share > 0.0 {
+                rows += share * job.read_rows as f64;
+                used_ms += share * job.elapsed_ms as f64;
+                all_ms += job.elapsed_ms as f64;
+                runs.push(Range::new(job.started_at_ms, job.started_at_ms + job.elapsed_ms));
+            }
+        }
+        // Fills that ran side by side slowed each other, so their shared time counts once.
+        let wall_ms: i64 = coalesce(runs).iter().map(|run| run.end - run.start).sum();
+        (Duration::from_millis((wall_ms as f64 * used_ms / all_ms.max(1.0)) as u64), rows as u64)
     }
 
     /// The ranges of the jobs that would fill `missing`, newest first. None spans two TTL bands or a pending job.

@@ -198,6 +198,11 @@ impl Jobs {
         }
     }
 
+    /// Roughly the time and the rows that reading `range` from the source takes, going by its fills. From memory.
+    pub fn source_cost(&self, work: &Work, range: Range) -> (Duration, u64) {
+        self.memory.slot(&work.shape.id).last().cost(range)
+    }
+
     /// Opens the store, and migrates it.
     pub async fn ping_store(&self) -> Result<(), StoreError> {
         self.store.epoch().await.map(drop)

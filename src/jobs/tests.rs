@@ -151,6 +151,14 @@ fn a_span_of_decades_is_planned_newest_first_and_bounded() {
 }
 
 #[test]
+fn fills_that_ran_side_by_side_cost_their_time_once() {
+    let fill = |born, range| Job { started_at_ms: 1, elapsed_ms: 400, read_rows: 100, ..ready(born, range) };
+    let ledger = ledger(vec![fill(1, days(0, 4)), fill(2, days(4, 8))]);
+    assert_eq!(ledger.cost(days(0, 8)), (Duration::from_millis(400), 200));
+    assert_eq!(ledger.cost(days(2, 8)), (Duration::from_millis(300), 150));
+}
+
+#[test]
 fn a_tier_serves_only_while_the_same_fills_would() {
     let work = work(Schedule::default());
     let mut jobs = vec![ready(1, days(-2, 9)), ready(2, days(9, 21))];

@@ -17,11 +17,15 @@ const MARK: &str = "Stored results of preagg";
 /// On a cluster, what sets the table on each shard apart from the Distributed table over it.
 const LOCAL_SUFFIX: &str = "_local";
 
+/// Merges small parts down to one, since each costs a read about half a millisecond. Older servers lack it.
+const EAGER_MERGES: &str = ", merge_selector_base = 1.5";
+
 /// A query waits for this.
 const CREATE_TIMEOUT: Duration = Duration::from_secs(10);
 
 const UNKNOWN_TABLE: u32 = 60;
 const UNKNOWN_DATABASE: u32 = 81;
+const UNKNOWN_SETTING: u32 = 115;
 
 /// Whatever the account's profile says, a fill stores every row or fails, and has done so when it returns.
 const PINNED: [(&str, &str); 22] = [
@@ -102,29 +106,31 @@ impl Storage {
     pub async fn create(&self, shape: &Shape) -> Result<(), Error> {
         let database = quote::identifier(&shape.table.database);
         for server in &self.servers {
-            for sql in self.definitions(shape) {
-                let create = || {
-                    server
-                        .query(&sql)
-                        .setting("allow_suspicious_low_cardinality_types", 1)
-                        .timeout(CREATE_TIMEOUT)
-                        .execute()
-                };
-                match create().await {
-                    // Only now, so that an account without the right to create databases works too.
-                    Err(error) if error.code() == Some(UNKNOWN_DATABASE) => {
-                        let sql = format!("CREATE DATABASE IF NOT EXISTS {database}{}", self.on_cluster);
-                        server.query(sql).execute().await?;
-                        create().await?
-                    }
-                    other => other?,
-                };
+            let create = async |tuning: &str| {
+                for sql in self.definitions(shape, tuning) {
+                    let statement = server.query(sql).setting("allow_suspicious_low_cardinality_types", 1);
+                    statement.timeout(CREATE_TIMEOUT).execute().await?;
+                }
+                Ok::<_, Error>(())
+            };
+            let mut created = create(EAGER_MERGES).await;
+            // Only now, so that an account without the right to create databases works too.
+            if created.as_ref().is_err_and(|error| error.code() == Some(UNKNOWN_DATABASE)) {
+                server
+                    .query(format!("CREATE DATABASE IF NOT EXISTS {database}{}", self.on_cluster))
+                    .execute()
+                    .await?;
+                created = create(EAGER_MERGES).await;
+            }
+            match created {
+                Err(error) if error.code() == Some(UNKNOWN_SETTING) => create("").await?,
+                created => created?,
             }
         }
         Ok(())
     }
 
-    fn definitions(&self, shape: &Shape) -> Vec<String> {
+    fn definitions(&self, shape: &Shape, tuning: &str) -> Vec<String> {
         let mut columns = format!(
             "{JOB_ID} LowCardinality(String), {WINDOW_START} DateTime('UTC'), {EXPIRES_AT} DateTime('UTC')"
         );
@@ -141,7 +147,7 @@ impl Storage {
         // Granules are small in bytes, so that reading one large state does not load all its neighbours.
         let engine = format!(
             "{} PARTITION BY toDate({EXPIRES_AT}) ORDER BY ({JOB_ID}, {WINDOW_START}) TTL {EXPIRES_AT} \
-             SETTINGS ttl_only_drop_parts = 1, index_granularity_bytes = 262144",
+             SETTINGS ttl_only_drop_parts = 1, index_granularity_bytes = 262144{tuning}",
             self.config.engine
         );
         let distributed = self.config.cluster.iter().map(|cluster| {
