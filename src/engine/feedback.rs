@@ -90,6 +90,12 @@ impl Engine {
         for it in served {
             let work = &plan.parts[it.part].work;
             it.spans.iter().for_each(|span| self.jobs.served(work, span.range, span.freshness.clone()));
+            if !it.filled {
+                let costs = it.spans.iter().map(|span| self.jobs.source_cost(work, span.range));
+                let (time, rows) =
+                    costs.fold((Duration::ZERO, 0), |sum, cost| (sum.0 + cost.0, sum.1 + cost.1));
+                self.metrics.saved(&work.rule, time.saturating_sub(elapsed), rows.saturating_sub(read_rows));
+            }
             if elapsed < QUICK || plan.parts[it.part].candidate.rule.min_gain == 0.0 {
                 continue;
             }

@@ -30,6 +30,7 @@ pub struct Rewritten {
 pub struct Served {
     /// Its index in the plan.
     pub part: usize,
+    pub filled: bool,
     pub tiling: Tiling<Slice>,
     pub spans: Vec<Span>,
 }
@@ -94,13 +95,10 @@ impl Engine {
                 .map_err(|why| part.declined(why))
         });
 
-        let (mut served, mut filled) = (Vec::new(), false);
+        let mut served = Vec::new();
         for result in join_all(fills).await {
             match result {
-                Ok((it, waited)) => {
-                    served.push(it);
-                    filled |= waited;
-                }
+                Ok(it) => served.push(it),
                 Err(why) => declined.insert(0, why),
             }
         }
@@ -108,6 +106,7 @@ impl Engine {
             return Err(most_telling(&declined));
         }
         let reads: Vec<_> = served.iter().map(|it| plan.parts[it.part].read(Some(&it.tiling))).collect();
+        let filled = served.iter().any(|it| it.filled);
         Ok(Rewritten { sql: rewrite(&plan.question.statement, &reads)?.to_string(), filled, served })
     }
 
@@ -141,13 +140,12 @@ impl Engine {
         Ok(Covered { index, part, spans })
     }
 
-    /// Also says whether it had to wait.
     async fn fill(
         &self,
         mut covered: Covered<'_>,
         on_miss: OnMiss,
         deadline: Instant,
-    ) -> Result<(Served, bool), Decline> {
+    ) -> Result<Served, Decline> {
         let (work, had_gaps) = (&covered.part.work, covered.has_gaps());
         for (Span { range, freshness }, coverage) in
             covered.spans.iter_mut().filter(|(_, it)| !it.missing.is_empty())
@@ -168,6 +166,6 @@ impl Engine {
         }
         let filled = covered.spans.iter().any(|(_, coverage)| coverage.filled);
         let spans = covered.spans.into_iter().map(|(span, _)| span).collect();
-        Ok((Served { part: covered.index, tiling, spans }, filled))
+        Ok(Served { part: covered.index, filled, tiling, spans })
     }
 }

@@ -21,6 +21,7 @@ fn only_missing_days_are_filled_and_they_survive_a_restart(store: &Store) {
 
     proxy.process().restart();
     proxy.same(total("02-02", "02-21")).expect("hit");
+    wait_for("the saving", || proxy.metric("preagg_saved_rows_total", &[]) > 0.0);
 
     // Another database in the same store starts from nothing.
     store.setup("").start().same(total("02-02", "02-21")).expect("fill");
