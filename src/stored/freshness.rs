@@ -1,5 +1,7 @@
 //! How jobs learn that their source has changed.
 
+use futures_util::future::BoxFuture;
+
 use crate::time::{Grid, Range};
 
 /// The source of a shape, as it was at one moment.
@@ -9,6 +11,12 @@ pub trait Freshness: Send + Sync {
 
     /// The windows of `wanted` whose source rows may differ from what a job over `job` read under `mark`.
     fn changed(&self, mark: &str, grid: &Grid, job: Range, wanted: Range) -> Vec<Range>;
+
+    /// The fingerprint to keep once the job has read its rows. It vouches for no window that changed
+    /// meanwhile: were that change undone, the first mark would match again, and the job's rows would not.
+    fn confirm<'a>(&'a self, grid: &'a Grid, range: Range) -> BoxFuture<'a, String> {
+        Box::pin(async move { self.mark(grid, range) })
+    }
 }
 
 /// A source that only a TTL keeps fresh.
