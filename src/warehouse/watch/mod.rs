@@ -13,6 +13,8 @@ mod prints;
 mod scan;
 mod snapshot;
 mod survey;
+#[cfg(test)]
+mod tests;
 mod watcher;
 
 use std::sync::Arc;
