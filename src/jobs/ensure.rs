@@ -150,7 +150,7 @@ impl Jobs {
         let job =
             |range: &Range| Job::new(*range, source.mark(&work.shape.grid, *range).into(), String::new());
         let batch = Batch::new(self, work, slot, *background);
-        batch.start_fills(ledger.state.clone(), ranges.iter().map(job).collect()).await
+        batch.start_fills(ledger.state.clone(), ranges.iter().map(job).collect(), source.clone()).await
     }
 
     /// Until none of `awaited` is pending.

@@ -17,7 +17,7 @@ use super::memory::Slot;
 use super::store::{self, Ending, Lease};
 use super::{Jobs, Work, now_ms};
 use crate::reason::{Decline, Reason};
-use crate::stored::{Pattern, ShapeId, Slice, Stamp};
+use crate::stored::{Freshness, Pattern, ShapeId, Slice, Stamp};
 use crate::time::{DAY, Range};
 use crate::warehouse::{self, Insert};
 
@@ -69,7 +69,7 @@ impl Batch {
     }
 
     /// Returns once the claim is made. It runs in a task of its own, so no claim is ever left without a runner.
-    pub async fn start_fills(self, seen: ShapeState, wanted: Vec<Job>) -> Result<(), Decline> {
+    pub async fn start_fills(self, seen: ShapeState, wanted: Vec<Job>, source: Arc<dyn Freshness>) -> Result<(), Decline> {
         let queued = self.jobs.queued.clone().try_acquire_many_owned(wanted.len() as u32);
         let queued = queued.map_err(|_| Reason::Filling.because("too many jobs are queued"))?;
         let (report, claim) = oneshot::channel();
@@ -80,7 +80,7 @@ impl Batch {
             self.left.store(claimed.len(), SeqCst);
             // Queuing no more than can run lets other batches take turns with this one.
             let at_once = if self.background { 1 } else { self.jobs.config.max_concurrent_fills.into() };
-            self.supervise(stream::iter(claimed).for_each_concurrent(at_once, |job| self.fill(job))).await;
+            self.supervise(stream::iter(claimed).for_each_concurrent(at_once, |job| self.fill(job, &*source))).await;
             drop(queued);
         });
         claim.await.unwrap_or_else(|_| Err(Reason::Internal.into()))
@@ -137,7 +137,7 @@ impl Batch {
         self.jobs.ended(&self.slot.id, &self.persist(end).await.unwrap_or_default()).await;
     }
 
-    async fn fill(&self, mut job: Job) {
+    async fn fill(&self, mut job: Job, source: &dyn Freshness) {
         let running = self.jobs.running.acquire().await;
         if self.halted.load(SeqCst) {
             return;
@@ -162,6 +162,9 @@ impl Batch {
             }
         }
         drop(running);
+        if job.status == Status::Ready {
+            job.mark = source.confirm(&self.work.shape.grid, job.range).await.into();
+        }
         self.finish(&job).await;
     }
 

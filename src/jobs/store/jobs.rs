@@ -131,7 +131,8 @@ impl Store {
             let Some((mut tx, version)) = self.lock(shape).await? else { return Ok(false) };
             let finished = sqlx::query(
                 "UPDATE preagg_jobs SET status = $2, version = $3, changed_at_ms = $4, elapsed_ms = $5, \
-                 expires_at = $6, read_rows = $7, written_rows = $8, note = $9 WHERE id = $1 AND status = 'pending'",
+                 expires_at = $6, read_rows = $7, written_rows = $8, note = $9, mark = $10 \
+                 WHERE id = $1 AND status = 'pending'",
             )
             .bind(&job.id)
             .bind(job.status.code())
@@ -142,6 +143,7 @@ impl Store {
             .bind(job.read_rows as i64)
             .bind(job.written_rows as i64)
             .bind(&job.note)
+            .bind(&*job.mark)
             .execute(&mut *tx)
             .await?;
             if finished.rows_affected() == 0 {
