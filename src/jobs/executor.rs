@@ -69,7 +69,12 @@ impl Batch {
     }
 
     /// Returns once the claim is made. It runs in a task of its own, so no claim is ever left without a runner.
-    pub async fn start_fills(self, seen: ShapeState, wanted: Vec<Job>, source: Arc<dyn Freshness>) -> Result<(), Decline> {
+    pub async fn start_fills(
+        self,
+        seen: ShapeState,
+        wanted: Vec<Job>,
+        source: Arc<dyn Freshness>,
+    ) -> Result<(), Decline> {
         let queued = self.jobs.queued.clone().try_acquire_many_owned(wanted.len() as u32);
         let queued = queued.map_err(|_| Reason::Filling.because("too many jobs are queued"))?;
         let (report, claim) = oneshot::channel();
@@ -80,7 +85,10 @@ impl Batch {
             self.left.store(claimed.len(), SeqCst);
             // Queuing no more than can run lets other batches take turns with this one.
             let at_once = if self.background { 1 } else { self.jobs.config.max_concurrent_fills.into() };
-            self.supervise(stream::iter(claimed).for_each_concurrent(at_once, |job| self.fill(job, &*source))).await;
+            self.supervise(
+                stream::iter(claimed).for_each_concurrent(at_once, |job| self.fill(job, &*source)),
+            )
+            .await;
             drop(queued);
         });
         claim.await.unwrap_or_else(|_| Err(Reason::Internal.into()))

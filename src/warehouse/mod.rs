@@ -3,11 +3,12 @@
 mod catalog;
 mod client;
 mod policies;
-mod sources;
 mod storage;
+mod tables;
+mod watch;
 
 pub use catalog::{Catalog, catalog_failed, refused};
 pub use client::{Error, Statement, Summary, Warehouse};
 pub use policies::Policies;
-pub use sources::{Sources, View};
 pub use storage::{Insert, Storage, TableSize, is_missing_table};
+pub use watch::{Sources, View};

@@ -145,7 +145,10 @@ pub fn exact(warehouse: &Warehouse, sql: String, timeout: Duration) -> Statement
         ["read_overflow_mode", "group_by_overflow_mode", "result_overflow_mode", "timeout_overflow_mode"];
     let query = warehouse.query(sql).timeout(timeout).setting("max_execution_time", timeout.as_secs());
     let query = OFF.iter().fold(query, |query, name| query.setting(name, 0));
-    THROW.iter().fold(query, |query, name| query.setting(name, "throw")).setting("log_comment", "preagg watch")
+    THROW
+        .iter()
+        .fold(query, |query, name| query.setting(name, "throw"))
+        .setting("log_comment", "preagg watch")
 }
 
 impl Report {
@@ -198,7 +201,8 @@ mod tests {
 
     #[test]
     fn reads_the_arguments_of_a_distributed_engine() {
-        let found = shards(r"Distributed('{cluster}', 'it\'s, \\', 'events', rand()) SETTINGS a = 1").unwrap();
+        let found =
+            shards(r"Distributed('{cluster}', 'it\'s, \\', 'events', rand()) SETTINGS a = 1").unwrap();
         assert_eq!(found.cluster, "{cluster}");
         assert_eq!(found.table, TableName::new(r"it's, \", "events"));
         assert_eq!(shards("MergeTree ORDER BY ts"), None);

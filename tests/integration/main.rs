@@ -5,6 +5,7 @@ mod admin;
 mod answers;
 mod check;
 mod demo;
+mod freshness;
 mod generated;
 mod harness;
 mod jobs;

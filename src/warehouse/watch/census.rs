@@ -99,7 +99,8 @@ impl Census {
         if range.is_empty() {
             return Vec::new();
         }
-        range.minus(self.counts.get(&part.content).into_iter().flat_map(|count| count.covered.iter().copied()))
+        range
+            .minus(self.counts.get(&part.content).into_iter().flat_map(|count| count.covered.iter().copied()))
     }
 
     pub fn knows(&self, part: &Part) -> bool {
@@ -109,7 +110,8 @@ impl Census {
     /// Records that `buckets` are all that `part` has in `ranges`.
     pub fn record(&mut self, part: &Part, ranges: &[Range], buckets: Vec<Bucket>) {
         let count = self.counts.entry(part.content).or_default();
-        let inside = |&(start, _): &Bucket| ranges.iter().any(|range| (range.start..range.end).contains(&start));
+        let inside =
+            |&(start, _): &Bucket| ranges.iter().any(|range| (range.start..range.end).contains(&start));
         count.buckets.retain(|bucket| !inside(bucket));
         count.buckets.extend(buckets.into_iter().filter(inside));
         count.buckets.sort_unstable();

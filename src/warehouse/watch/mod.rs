@@ -99,7 +99,11 @@ impl View {
     pub fn earliest(&self) -> Option<i64> {
         let (snapshot, survey) = (self.look.snapshot.as_ref()?, self.survey.as_ref()?);
         // Parts without bounds hold stray rows, such as those of 1970.
-        snapshot.parts().filter_map(|(_, part)| snapshot.bounds(part, &survey.column)).map(|at| at.start).min()
+        snapshot
+            .parts()
+            .filter_map(|(_, part)| snapshot.bounds(part, &survey.column))
+            .map(|at| at.start)
+            .min()
     }
 
     /// Judges the windows of `range`. It asks ClickHouse only about parts that are new.

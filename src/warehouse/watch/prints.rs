@@ -137,7 +137,8 @@ fn baseline(partition: &Partition) -> Baseline {
 
 /// Whether parts of `baseline` have been merged, and all of its rows can still be accounted for.
 fn has_only_grown(partition: &Partition, baseline: &Baseline, now: i64) -> bool {
-    let old = &partition.parts[..partition.parts.partition_point(|part| part.min_block <= baseline.last_block)];
+    let old =
+        &partition.parts[..partition.parts.partition_point(|part| part.min_block <= baseline.last_block)];
     let Some(last) = old.last() else { return false };
     let rows: u64 = old.iter().map(|part| part.rows).sum();
     let adds_up = if last.max_block > baseline.last_block {

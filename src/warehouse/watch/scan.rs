@@ -56,7 +56,8 @@ impl Clock {
             Some("Date" | "Date32") => Unit::Days,
             Some("DateTime") => Unit::Seconds,
             Some("DateTime64") => {
-                let digits = words.next().and_then(|digits| digits.parse().ok()).filter(|digits| *digits <= 9);
+                let digits =
+                    words.next().and_then(|digits| digits.parse().ok()).filter(|digits| *digits <= 9);
                 Unit::Fractions(10_i64.pow(digits.ok_or_else(unknown)?))
             }
             _ => return Err(unknown()),
@@ -106,7 +107,9 @@ pub fn plan<'a>(census: &Census, snapshot: &'a Snapshot, range: Range) -> Vec<Sc
         if parts.iter().map(|(_, part)| part.rows).sum::<u64>() <= FEW_ROWS {
             ranges = vec![ALWAYS];
         }
-        scans.extend(parts.chunks(MAX_PARTS).map(|parts| Scan { parts: parts.to_vec(), ranges: ranges.clone() }));
+        scans.extend(
+            parts.chunks(MAX_PARTS).map(|parts| Scan { parts: parts.to_vec(), ranges: ranges.clone() }),
+        );
     }
     scans
 }
@@ -154,7 +157,8 @@ impl<'a> Scan<'a> {
             )
         };
         // Replicas give their parts the same names, and no part may be counted twice.
-        let sizes: BTreeMap<_, _> = self.parts.iter().map(|(_, part)| (part.name.as_str(), part.rows)).collect();
+        let sizes: BTreeMap<_, _> =
+            self.parts.iter().map(|(_, part)| (part.name.as_str(), part.rows)).collect();
         let (mut selects, mut small) = (Vec::new(), Vec::new());
         for (name, rows) in sizes {
             if rows >= MANY_ROWS && selects.len() < MAX_LARGE_PARTS {

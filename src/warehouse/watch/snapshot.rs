@@ -94,7 +94,8 @@ impl Snapshot {
 
     /// Keeps what is true on every server.
     fn note_keys(&mut self, columns: &[ColumnRow], is_first: bool) {
-        let mut dates = columns.iter().filter(|column| column.in_partition_key && column.data_type.contains("Date"));
+        let mut dates =
+            columns.iter().filter(|column| column.in_partition_key && column.data_type.contains("Date"));
         let bounded = dates.next().filter(|_| dates.next().is_none()).map(|column| column.name.clone());
         let keys = columns.iter().filter(|column| column.in_partition_key || column.in_sorting_key);
         let keys: Vec<_> = keys.map(|column| column.name.clone()).collect();
@@ -174,10 +175,10 @@ fn check_watchable(report: &Report, table: &TableRow) -> Result<(), Decline> {
 }
 
 fn definition(report: &Report, table: &TableRow) -> u64 {
-    let columns = report.columns.iter().flat_map(|c| [&c.name, &c.data_type, &c.kind, &c.expression]);
     // In an Ordinary database every table has the nil UUID, and only its age tells it from its predecessor.
     let has_uuid = table.uuid.contains(|c| c != '0' && c != '-');
     let identity = if has_uuid { table.uuid.clone() } else { table.altered_at.to_string() };
+    let columns = report.columns.iter().flat_map(|c| [&c.name, &c.data_type, &c.kind, &c.expression]);
     digest::of_text([&identity, &table.engine].into_iter().chain(columns).map(String::as_str))
 }
 

@@ -49,7 +49,12 @@ impl Survey {
     }
 
     /// Prints that cover `range`, as of `look` or a later one at the same definition.
-    pub async fn prints(self: &Arc<Self>, look: Arc<Look>, grid: Grid, range: Range) -> Result<Surveyed, Decline> {
+    pub async fn prints(
+        self: &Arc<Self>,
+        look: Arc<Look>,
+        grid: Grid,
+        range: Range,
+    ) -> Result<Surveyed, Decline> {
         if let Some(prints) = self.remembered(&look, grid, range) {
             return Ok((look, prints));
         }
@@ -61,10 +66,12 @@ impl Survey {
         let deadline = tokio::time::Instant::now() + PATIENCE;
         let late = || Reason::WatchFailed.because("the table's rows are still being counted");
         let task = tokio::spawn(async move {
-            let mut censuses = tokio::time::timeout_at(deadline, survey.censuses.lock()).await.map_err(|_| late())?;
+            let mut censuses =
+                tokio::time::timeout_at(deadline, survey.censuses.lock()).await.map_err(|_| late())?;
             let step = census::step(&grid, range);
             let found = censuses.iter().position(|census| census.step == step);
-            let mut census = found.and_then(|at| censuses.remove(at)).unwrap_or_else(|| Census::new(&survey.column, step));
+            let mut census =
+                found.and_then(|at| censuses.remove(at)).unwrap_or_else(|| Census::new(&survey.column, step));
             let surveyed = survey.survey(&mut census, look, grid, range).await;
             censuses.push_front(census);
             censuses.truncate(MAX_CENSUSES);
@@ -85,7 +92,13 @@ impl Survey {
         self.recent.lock().iter().find(fits).cloned()
     }
 
-    async fn survey(&self, census: &mut Census, first: Arc<Look>, grid: Grid, range: Range) -> Result<Surveyed, Decline> {
+    async fn survey(
+        &self,
+        census: &mut Census,
+        first: Arc<Look>,
+        grid: Grid,
+        range: Range,
+    ) -> Result<Surveyed, Decline> {
         // Going back to an older look would forget the newer parts, and seek some that are gone.
         let mut look = self.watcher.newest(&first);
         for _ in 0..ATTEMPTS {
@@ -123,7 +136,8 @@ impl Survey {
         let scans = scan::plan(census, snapshot, range);
         let mut silent = Vec::new();
         for scan in &scans {
-            if let Some((_, why)) = self.resting.lock().as_ref().filter(|(until, _)| Instant::now() < *until) {
+            if let Some((_, why)) = self.resting.lock().as_ref().filter(|(until, _)| Instant::now() < *until)
+            {
                 return Err(why.clone());
             }
             let parts = scan.run(&self.watcher.warehouse, &look.table, &clock, census).await;
@@ -136,7 +150,8 @@ impl Survey {
         let newer = self.watcher.look(Duration::ZERO).await?;
         let same_table = newer.snapshot.iter().filter(|newer| newer.definition == snapshot.definition);
         let alive = same_table.flat_map(|newer| newer.parts());
-        let alive: HashSet<_> = alive.map(|(partition, part)| (partition.key, &part.name, part.content)).collect();
+        let alive: HashSet<_> =
+            alive.map(|(partition, part)| (partition.key, &part.name, part.content)).collect();
         let mut complete = true;
         for (scan, (partition, part)) in silent {
             if alive.contains(&(partition.key, &part.name, part.content)) {

@@ -28,8 +28,11 @@ fn edited((mut part, days): Rows, edit: impl FnOnce(&mut Part)) -> Rows {
 }
 
 fn counted(parts: &[Rows], is_plain: bool) -> (Arc<Snapshot>, Census) {
-    let partition =
-        Partition { parts: parts.iter().map(|(part, _)| part.clone()).collect(), is_plain, ..Partition::default() };
+    let partition = Partition {
+        parts: parts.iter().map(|(part, _)| part.clone()).collect(),
+        is_plain,
+        ..Partition::default()
+    };
     let key_columns = vec!["ts".into()];
     let snapshot = Arc::new(Snapshot { partitions: vec![partition], key_columns, ..Snapshot::default() });
     let mut census = Census::new("ts", DAY);

@@ -103,7 +103,8 @@ impl Watcher {
 
     async fn take(&self, started: Instant) -> Result<Look, Decline> {
         let before = self.state.lock().good.clone();
-        let mut shards = before.as_ref().and_then(|look| look.table.local.clone()).filter(|_| self.with_parts);
+        let mut shards =
+            before.as_ref().and_then(|look| look.table.local.clone()).filter(|_| self.with_parts);
         // The first look at a Distributed table only learns where its shards are.
         for _ in 0..2 {
             let read = tables::read(&self.warehouse, &self.name, shards.as_ref(), self.with_parts).await;

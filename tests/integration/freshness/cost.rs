@@ -11,7 +11,9 @@ const QUERIES_PER_SECOND: u32 = 4;
 fn measure(keys: &str, load: &str) {
     let server = ClickHouse::start();
     server.run("CREATE DATABASE shop");
-    server.run(format!("CREATE TABLE shop.live (ts DateTime64(6, 'UTC'), id UInt32, v UInt32) ENGINE = MergeTree {keys}"));
+    server.run(format!(
+        "CREATE TABLE shop.live (ts DateTime64(6, 'UTC'), id UInt32, v UInt32) ENGINE = MergeTree {keys}"
+    ));
     server.run(format!(
         "INSERT INTO shop.live SELECT now64(6) - toIntervalMicrosecond(number * 86400 + intHash32(number) % 86400), \
          intHash32(number) % 1000, number % 100 FROM numbers(30000000) SETTINGS {load}"

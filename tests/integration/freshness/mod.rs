@@ -46,7 +46,10 @@ impl Live {
     }
 
     fn daily(&self) -> String {
-        format!("SELECT toDate(ts) AS day, count(), sum(v) FROM {}.live WHERE {FEBRUARY} GROUP BY day", self.db)
+        format!(
+            "SELECT toDate(ts) AS day, count(), sum(v) FROM {}.live WHERE {FEBRUARY} GROUP BY day",
+            self.db
+        )
     }
 
     /// Asserts that the answer is right, and that it then comes from stored windows.
@@ -79,7 +82,8 @@ fn a_late_row_costs_one_window_even_if_it_was_merged_unseen() {
 
 #[test]
 fn ingest_and_its_merges_keep_older_days_across_restarts_and_proxies() {
-    let mut live = Live::new("MergeTree PARTITION BY toYear(ts) ORDER BY ts TTL toDate(ts) + INTERVAL 70 YEAR");
+    let mut live =
+        Live::new("MergeTree PARTITION BY toYear(ts) ORDER BY ts TTL toDate(ts) + INTERVAL 70 YEAR");
     let ingest = "INSERT INTO live VALUES ('2026-04-01 00:00:00', 0, 5); OPTIMIZE TABLE live FINAL";
     assert_eq!(live.refilled_after(ingest), 0);
     live.proxy.process().kill();
@@ -98,7 +102,9 @@ fn ingest_and_its_merges_keep_older_days_across_restarts_and_proxies() {
 
 #[test]
 fn every_type_of_time_column_is_followed() {
-    for time_type in ["Date", "Date32", "DateTime('UTC')", "DateTime64(9, 'UTC')", "Nullable(DateTime64(0, 'UTC'))"] {
+    for time_type in
+        ["Date", "Date32", "DateTime('UTC')", "DateTime64(9, 'UTC')", "Nullable(DateTime64(0, 'UTC'))"]
+    {
         let live = Live::with("MergeTree ORDER BY id", time_type, AT_ONCE);
         let late = "INSERT INTO live SELECT toDateTime('2026-02-28', 'UTC'), 0, 5; \
                     INSERT INTO live (id) VALUES (0); OPTIMIZE TABLE live FINAL";
@@ -174,7 +180,10 @@ fn an_update_that_moves_a_row_into_an_empty_window_shows() {
 fn a_change_of_columns_shows_before_its_mutation_has_run() {
     let live = Live::new(MONTHLY);
     live.run("SYSTEM STOP MERGES live");
-    assert_eq!(live.refilled_after("ALTER TABLE live CLEAR COLUMN v SETTINGS alter_sync = 0, mutations_sync = 0"), 28);
+    assert_eq!(
+        live.refilled_after("ALTER TABLE live CLEAR COLUMN v SETTINGS alter_sync = 0, mutations_sync = 0"),
+        28
+    );
 }
 
 #[test]
@@ -213,7 +222,8 @@ fn a_row_that_a_fill_read_and_that_is_then_dropped_leaves_no_trace() {
 fn queries_share_a_look() {
     let live = Live::with(MONTHLY, "DateTime('UTC')", "max_staleness = '1h'");
     let looks = || {
-        let filter = format!("log_comment = 'preagg watch' AND type = 'QueryStart' AND query LIKE '%{}%'", live.db);
+        let filter =
+            format!("log_comment = 'preagg watch' AND type = 'QueryStart' AND query LIKE '%{}%'", live.db);
         clickhouse().logged("count()", &filter)
     };
     assert_eq!(looks(), 0);
@@ -229,7 +239,8 @@ fn queries_share_a_look() {
 #[test]
 fn a_table_that_cannot_be_watched_passes_until_its_rule_opts_out() {
     let db = clickhouse().scratch();
-    clickhouse().run(format!("CREATE TABLE {db}.live ENGINE = Memory AS SELECT timestamp AS ts FROM shop.events"));
+    clickhouse()
+        .run(format!("CREATE TABLE {db}.live ENGINE = Memory AS SELECT timestamp AS ts FROM shop.events"));
     let sql = format!("SELECT count() FROM {db}.live WHERE {FEBRUARY}");
     let proxy = |keys| Proxy::with_rules(rule(&format!("{db}.live"), "ts", keys));
     proxy("").same(&sql).expect("pass").because("unwatchable");
@@ -248,7 +259,8 @@ fn every_shard_is_followed_and_one_that_is_down_fails_the_look() {
     }
     first.run("CREATE TABLE shop.live AS shop.local ENGINE = Distributed(shards, shop, local)");
     let proxy = Setup::on(&first).rules(rule("live", "ts", AT_ONCE)).start();
-    let sql = format!("SELECT toDate(ts) AS day, count(), sum(v) FROM shop.live WHERE {FEBRUARY} GROUP BY day");
+    let sql =
+        format!("SELECT toDate(ts) AS day, count(), sum(v) FROM shop.live WHERE {FEBRUARY} GROUP BY day");
     proxy.same(&sql).expect("fill");
     for shard in [&first, &second] {
         let before = proxy.rows_filled();

@@ -21,8 +21,10 @@ fn rows(rng: &mut Rng) -> String {
 fn change(rng: &mut Rng, live: &Live) -> String {
     let day = format!("toDate(ts) = '2026-02-{:02}'", rng.u32(1..=28));
     let pick = |what: &str, rng: &mut Rng| {
-        let filter = format!("database = '{}' AND table = 'live' AND active AND name NOT LIKE 'patch%'", live.db);
-        let all = clickhouse().run(format!("SELECT DISTINCT {what} FROM system.parts WHERE {filter} ORDER BY 1"));
+        let filter =
+            format!("database = '{}' AND table = 'live' AND active AND name NOT LIKE 'patch%'", live.db);
+        let all =
+            clickhouse().run(format!("SELECT DISTINCT {what} FROM system.parts WHERE {filter} ORDER BY 1"));
         rng.choice(all.lines().collect::<Vec<_>>()).map(String::from)
     };
     let insert = format!("INSERT INTO live {}", rows(rng));
