@@ -56,6 +56,7 @@ pub struct PartRow {
     pub partition: String,
     pub min_block: i64,
     pub max_block: i64,
+    pub level: i64,
     pub data_version: i64,
     pub rows: u64,
     /// A hash of the checksums of its files.
@@ -105,8 +106,8 @@ fn report(name: &TableName, is_shard: bool, with_parts: bool) -> String {
     );
     let parts = if with_parts {
         format!(
-            "SELECT groupArray((name, partition_id, min_block_number, max_block_number, data_version, rows, \
-             cityHash64(hash_of_all_files), \
+            "SELECT groupArray((name, partition_id, min_block_number, max_block_number, level, data_version, \
+             rows, cityHash64(hash_of_all_files), \
              greatest(toInt64(min_time), toInt64(min_date) * 86400), \
              greatest(toInt64(max_time), toInt64(max_date) * 86400), \
              toUInt32(arrayMin(arrayFilter(due -> toUInt32(due) > 0, \

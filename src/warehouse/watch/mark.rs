@@ -42,7 +42,10 @@ pub struct Baseline {
     pub key: u64,
     pub last_block: i64,
     pub rows: u64,
-    pub parts: u32,
+    /// Stands for the names of its parts.
+    pub names: u32,
+    /// Stands for their files.
+    pub content: u32,
     /// When a TTL first applies to one of these rows.
     pub expiry: u32,
 }
@@ -100,7 +103,8 @@ impl Mark {
             out.put_u64_le(baseline.key);
             out.put_i64_le(baseline.last_block);
             out.put_u64_le(baseline.rows);
-            out.put_u32_le(baseline.parts);
+            out.put_u32_le(baseline.names);
+            out.put_u32_le(baseline.content);
             out.put_u32_le(baseline.expiry);
         });
         put_list(&mut out, &self.runs, |out, run| {
@@ -119,11 +123,12 @@ impl Mark {
         Some(Self {
             moment: Moment { server: head.get_u64_le(), micros: head.get_i64_le() },
             basis: head.get_u64_le(),
-            baselines: get_list(rest, 32, |mut item| Baseline {
+            baselines: get_list(rest, 36, |mut item| Baseline {
                 key: item.get_u64_le(),
                 last_block: item.get_i64_le(),
                 rows: item.get_u64_le(),
-                parts: item.get_u32_le(),
+                names: item.get_u32_le(),
+                content: item.get_u32_le(),
                 expiry: item.get_u32_le(),
             })?,
             runs: get_list(rest, 20, |mut item| Run {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::census::Census;
 use super::digest;
 use super::mark::{Baseline, Mark, Moment, Print};
-use super::snapshot::{Partition, Snapshot};
+use super::snapshot::{Part, Partition, Snapshot};
 use crate::time::{Grid, Range, coalesce};
 
 /// Bounds the size of a mark. A merge in a partition without a baseline costs a refill.
@@ -130,12 +130,23 @@ fn baseline(partition: &Partition) -> Baseline {
         key: partition.key,
         last_block: parts.last().map_or(0, |part| part.max_block),
         rows: parts.iter().map(|part| part.rows).sum(),
-        parts: parts.len() as u32,
+        names: names(parts),
+        content: content(parts),
         expiry: expiry.and_then(|at| at.try_into().ok()).unwrap_or(u32::MAX),
     }
 }
 
-/// Whether parts of `baseline` have been merged, and all of its rows can still be accounted for.
+fn names(parts: &[Part]) -> u32 {
+    digest::sum(
+        parts.iter().map(|part| digest::of([part.min_block, part.max_block, part.level].map(|n| n as u64))),
+    ) as u32
+}
+
+fn content(parts: &[Part]) -> u32 {
+    digest::sum(parts.iter().map(|part| part.content)) as u32
+}
+
+/// Whether every row of `baseline` can still be accounted for.
 fn has_only_grown(partition: &Partition, baseline: &Baseline, now: i64) -> bool {
     let old =
         &partition.parts[..partition.parts.partition_point(|part| part.min_block <= baseline.last_block)];
@@ -145,8 +156,9 @@ fn has_only_grown(partition: &Partition, baseline: &Baseline, now: i64) -> bool 
         // Newer blocks were merged in, and each brought a row at least.
         rows > baseline.rows
     } else {
-        // Without a merge, other content under the same blocks means that their numbers were used again.
-        last.max_block == baseline.last_block && rows >= baseline.rows && old.len() < baseline.parts as usize
+        // Other content under the same names means that block numbers were used again.
+        let is_reused = content(old) != baseline.content && names(old) == baseline.names;
+        last.max_block == baseline.last_block && rows >= baseline.rows && !is_reused
     };
     adds_up && partition.is_plain && now < baseline.expiry.into()
 }

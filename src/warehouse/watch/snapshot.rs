@@ -41,6 +41,8 @@ pub struct Part {
     pub name: String,
     pub min_block: i64,
     pub max_block: i64,
+    /// Rises with each merge.
+    pub level: i64,
     /// The last mutation or lightweight update that it has been through; 0 if none.
     pub mutation: i64,
     pub rows: u64,
@@ -210,6 +212,7 @@ fn part(row: PartRow) -> Part {
     Part {
         min_block: row.min_block,
         max_block: row.max_block,
+        level: row.level,
         mutation: if is_mutated { row.data_version } else { 0 },
         rows: row.rows,
         content: row.content,

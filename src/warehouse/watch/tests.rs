@@ -90,6 +90,12 @@ fn a_block_number_that_is_used_again_is_no_merge() {
 }
 
 #[test]
+fn a_part_may_be_merged_alone() {
+    let merged = edited(part(1, 1, &[3]), |part| (part.level, part.content) = (1, 9));
+    assert_eq!(changed(&[part(1, 1, &[3])], &[merged]), [0; 0]);
+}
+
+#[test]
 fn a_mutation_changes_the_windows_of_the_parts_that_it_rewrote() {
     let before = [part(1, 1, &[0]), part(2, 2, &[1])];
     let kept = edited(part(1, 1, &[0]), |part| part.mutation = 3);

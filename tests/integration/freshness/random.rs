@@ -18,7 +18,7 @@ fn rows(rng: &mut Rng) -> String {
     )
 }
 
-fn change(rng: &mut Rng, live: &Live) -> String {
+fn change(rng: &mut Rng, live: &Live, has_patches: bool) -> String {
     let day = format!("toDate(ts) = '2026-02-{:02}'", rng.u32(1..=28));
     let pick = |what: &str, rng: &mut Rng| {
         let filter =
@@ -35,8 +35,10 @@ fn change(rng: &mut Rng, live: &Live) -> String {
         4 => format!("ALTER TABLE live UPDATE v = v + 1 WHERE {day}"),
         5 => format!("ALTER TABLE live DELETE WHERE {day}"),
         6 => format!("DELETE FROM live WHERE {day}"),
-        7 => format!("UPDATE live SET v = v + 1 WHERE {day}"),
-        8 => format!("DELETE FROM live WHERE {day} SETTINGS lightweight_delete_mode = 'lightweight_update'"),
+        7 if has_patches => format!("UPDATE live SET v = v + 1 WHERE {day}"),
+        8 if has_patches => {
+            format!("DELETE FROM live WHERE {day} SETTINGS lightweight_delete_mode = 'lightweight_update'")
+        }
         9 => format!("ALTER TABLE live DROP PART '{part}'"),
         10 => format!("ALTER TABLE live DROP PARTITION ID '{partition}'"),
         11 => format!("{copy}; ALTER TABLE live REPLACE PARTITION ID '{partition}' FROM copy"),
@@ -66,7 +68,7 @@ fn follows_random_changes(engine: &str) {
     for step in 0..STEPS {
         // Several changes may pass between two looks, and many between two uses of a shape.
         for _ in 0..rng.u32(1..=3) {
-            let change = change(&mut rng, &live);
+            let change = change(&mut rng, &live, !engine.starts_with("Summing"));
             println!("seed {seed}, step {step}: {change}");
             live.run(&change);
         }
