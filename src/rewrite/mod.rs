@@ -3,8 +3,10 @@
 //! [`expand`] runs the passes that turn one statement into another. [`preaggregate`] works on their result.
 
 pub mod preaggregate;
+mod purity;
 mod run;
 mod settings;
+mod time;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

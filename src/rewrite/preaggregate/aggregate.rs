@@ -3,6 +3,7 @@
 use crate::catalog::{AggregateName, Functions};
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
+use crate::rewrite::purity;
 use crate::sql::{Call, Expr};
 
 /// Merging their states gives what one pass would, as far as ClickHouse repeats itself at all.
@@ -108,7 +109,7 @@ impl Aggregate {
     /// ClickHouse turns `min(x + 1)` into `min(x) + 1`, which over no rows is 1 and not 0.
     pub fn differs_over_no_rows(&self) -> bool {
         let is_shifted = |arg: &Expr| arg.calls().any(|call| matches!(call.name.as_str(), "plus" | "minus"));
-        let is_arithmetic = |arg: &Expr| matches!(arg.as_call(), Some(("plus" | "minus" | "multiply" | "divide", args)) if args.iter().any(super::purity::is_constant));
+        let is_arithmetic = |arg: &Expr| matches!(arg.as_call(), Some(("plus" | "minus" | "multiply" | "divide", args)) if args.iter().any(purity::is_constant));
         matches!(self.call.name.as_str(), "min" | "max")
             && self.call.args.iter().any(|arg| is_arithmetic(arg) && is_shifted(arg))
     }

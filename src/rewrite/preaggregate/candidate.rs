@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::aggregate::Aggregate;
+use super::bucket::Bucket;
 use super::grouping::Grouping;
-use super::purity::{self, Columns};
 use super::shape::canonical;
 use super::source::Chain;
-use super::time::{Bounds, Bucket, TimeColumn};
 use super::{order, verify};
 use crate::catalog::Table;
 use crate::config::PreaggregateRule;
 use crate::reason::{Decline, Reason};
+use crate::rewrite::purity::{self, Columns};
+use crate::rewrite::time::{Bounds, TimeColumn};
 use crate::rewrite::{Context, Settings};
 use crate::sql::ast::{Join, Select, With};
 use crate::sql::{self, Budget, Expr, Names};
@@ -90,7 +91,7 @@ impl Candidate {
         let (array_joins, terms) = (names.array_joins, names.filter);
         check_match(rule, &aggregates, &terms, &Names::of_table(&table, functions, budget), context)?;
 
-        let time = TimeColumn::of(rule, &table, context, settings, budget)?;
+        let time = TimeColumn::of(&rule.time_column, &rule.derived_time, &table, context, settings, budget)?;
         let (bounds, mut filter) = Bounds::take_from(terms, &time, context)?;
         filter.sort_by_cached_key(|term| canonical(term, context.params));
         filter.dedup();

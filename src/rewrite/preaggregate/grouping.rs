@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 
 use super::aggregate::{Aggregate, hides_order};
-use super::purity::is_constant;
 use super::shape::canonical;
 use crate::catalog::Functions;
 use crate::reason::{Decline, Reason};
+use crate::rewrite::purity::{self, is_constant};
 use crate::rewrite::{Context, Settings};
 use crate::sql::ast::{GroupBy, Select};
 use crate::sql::{self, Expr, Names, RESERVED_PREFIX};
@@ -169,7 +169,7 @@ fn group_by(
             let (constant, mut keys): (Vec<_>, Vec<_>) =
                 spelled_out(keys)?.into_iter().partition(is_constant);
             // `rand()` has no column and still is no constant.
-            constant.iter().try_for_each(|key| super::purity::check(key, functions, true))?;
+            constant.iter().try_for_each(|key| purity::check(key, functions, true))?;
             if keys.is_empty() {
                 // Unlike no key at all, a constant one gives no row for no input.
                 keys.push(Expr::call("materialize", [Expr::integer(0)]));
@@ -196,7 +196,7 @@ fn implied_keys(expr: &Expr, functions: &Functions, keys: &mut Vec<Expr>) -> Res
         _ if expr.calls().any(|call| call.over.is_some() || is_aggregate(call)) => {
             expr.children().into_iter().try_for_each(|child| implied_keys(child, functions, keys))?;
         }
-        _ if is_constant(expr) => super::purity::check(expr, functions, true)?,
+        _ if is_constant(expr) => purity::check(expr, functions, true)?,
         _ => keys.push(expr.clone()),
     }
     Ok(())

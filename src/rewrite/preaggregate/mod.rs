@@ -14,14 +14,14 @@
 //! bounds, and every other row is read raw under the query's own conditions.
 
 mod aggregate;
+mod bucket;
 mod candidate;
 mod grouping;
 mod order;
-mod purity;
+mod ranges;
 mod read;
 mod shape;
 mod source;
-mod time;
 mod verify;
 
 use std::collections::HashMap;
@@ -30,7 +30,6 @@ use std::sync::Arc;
 pub use candidate::Candidate;
 pub use read::{Read, rewrite, session_is_unchanged};
 pub use shape::{Form, Layout};
-pub use time::Bounds;
 pub use verify::outline;
 
 use self::source::Chain;

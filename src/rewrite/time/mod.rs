@@ -1,20 +1,17 @@
 //! The time column, and what a query says about it.
 
 mod bounds;
-mod bucket;
-mod estimate;
-mod monotonic;
+pub mod estimate;
+pub mod monotonic;
 
 use std::collections::BTreeMap;
 
 use chrono_tz::Tz;
 
 pub use self::bounds::Bounds;
-pub use self::bucket::Bucket;
-use super::purity;
 use crate::catalog::{Table, TimeType};
-use crate::config::PreaggregateRule;
 use crate::reason::{Decline, Reason};
+use crate::rewrite::purity;
 use crate::rewrite::{Context, Settings};
 use crate::sql::{self, Budget, Expr, Names, column, column_of};
 use crate::time::{DAY, Grid, Range};
@@ -30,20 +27,21 @@ pub struct TimeColumn {
 }
 
 impl TimeColumn {
+    /// `derived_time` gives the SQL of columns that are functions of the column `name`.
     pub fn of(
-        rule: &PreaggregateRule,
+        name: &str,
+        derived_time: &BTreeMap<String, String>,
         table: &Table,
         context: &Context,
         settings: &Settings,
         budget: &Budget,
     ) -> Result<Self, Decline> {
         let functions = &context.server.functions;
-        let data_type = table.column(&rule.time_column).and_then(|column| TimeType::parse(&column.data_type));
+        let data_type = table.column(name).and_then(|column| TimeType::parse(&column.data_type));
         let mut time = Self {
-            name: rule.time_column.clone(),
-            data_type: data_type.ok_or_else(|| {
-                Reason::TableUnknown.because(format_args!("{} is no date or time", rule.time_column))
-            })?,
+            name: name.to_owned(),
+            data_type: data_type
+                .ok_or_else(|| Reason::TableUnknown.because(format_args!("{name} is no date or time")))?,
             server_zone: context.server.zone.clone(),
             session_zone: settings.zone(context.server).to_owned(),
             derived: BTreeMap::new(),
@@ -51,7 +49,7 @@ impl TimeColumn {
         let names = Names::of_table(table, functions, budget);
         for column in &table.columns {
             // An ALIAS column needs no declaration, but is computed in the session's zone.
-            let expr = match rule.derived_time.get(&column.name) {
+            let expr = match derived_time.get(&column.name) {
                 Some(sql) => Some(names.resolve(&sql::parse_expr(sql)?)?),
                 None if time.has_two_zones() || !column.expression.contains(&time.name) => None,
                 None => purity::alias_expression(&column.name, table, functions, budget).unwrap_or_default(),
@@ -85,11 +83,11 @@ impl TimeColumn {
     }
 
     /// Whether some functions would read the column in the server's zone and others in the session's.
-    fn is_between_zones(&self) -> bool {
+    pub fn is_between_zones(&self) -> bool {
         self.has_two_zones() && matches!(self.data_type, TimeType::Instant { zone: None, .. })
     }
 
-    fn zone(&self) -> &str {
+    pub fn zone(&self) -> &str {
         match &self.data_type {
             TimeType::Instant { zone: Some(zone), .. } => zone,
             _ => &self.server_zone,
@@ -97,7 +95,7 @@ impl TimeColumn {
     }
 
     /// `expr` with each derived column replaced by its function of this one.
-    fn expanded(&self, expr: &Expr) -> Expr {
+    pub fn expanded(&self, expr: &Expr) -> Expr {
         let mut expr = expr.clone();
         expr.replace(&mut |part| {
             self.derived.get(column_of(part).filter(|name| *part == column(name))?).cloned()
@@ -106,14 +104,14 @@ impl TimeColumn {
     }
 
     /// `expr` where this column has the given value.
-    fn substituted(&self, expr: &Expr, value: &Expr) -> Expr {
+    pub fn substituted(&self, expr: &Expr, value: &Expr) -> Expr {
         let (mut expr, own) = (self.expanded(expr), self.expr());
         expr.replace(&mut |part| (*part == own).then(|| value.clone()));
         expr
     }
 
     /// The column's value at the start of a second, in `zone`.
-    fn value_at(&self, seconds: Expr, zone: &str) -> Expr {
+    pub fn value_at(&self, seconds: Expr, zone: &str) -> Expr {
         match self.data_type {
             TimeType::Date => Expr::call("toDate", [seconds, Expr::string("UTC")]),
             TimeType::Instant { digits: None, .. } => Expr::call("toDateTime", [seconds, Expr::string(zone)]),
@@ -124,7 +122,7 @@ impl TimeColumn {
     }
 
     /// The column's last value before a second, in `zone`.
-    fn value_before(&self, seconds: Expr, zone: &str) -> Expr {
+    pub fn value_before(&self, seconds: Expr, zone: &str) -> Expr {
         let TimeType::Instant { digits: Some(_), .. } = self.data_type else {
             return self.value_at(Expr::operator("minus", [seconds, Expr::integer(1)]), zone);
         };
@@ -144,7 +142,7 @@ impl TimeColumn {
     }
 
     /// Compares the column with an instant. A plain number is the cheapest constant for ClickHouse to analyse.
-    fn compared(&self, comparison: &str, seconds: Expr) -> Expr {
+    pub fn compared(&self, comparison: &str, seconds: Expr) -> Expr {
         let constant = if self.data_type == TimeType::Date { self.value_at(seconds, "UTC") } else { seconds };
         Expr::operator(comparison, [self.expr(), constant])
     }

@@ -10,10 +10,9 @@ use super::estimate::{self, Estimator};
 use super::{TimeColumn, monotonic};
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Context;
-use crate::rewrite::preaggregate::Candidate;
-use crate::rewrite::preaggregate::purity::{self, is_constant};
+use crate::rewrite::purity::{self, is_constant};
 use crate::sql::{Expr, column_of, list};
-use crate::time::{DAY, Grid, Range, coalesce};
+use crate::time::{DAY, Range};
 
 /// The most ranges that a filter may join by OR, as a comparison of periods does.
 const MAX_ALTERNATIVES: usize = 4;
@@ -42,7 +41,7 @@ pub struct Bounds {
 
 impl Bounds {
     /// Splits a filter into its bounds and the rest.
-    pub(in crate::rewrite::preaggregate) fn take_from(
+    pub fn take_from(
         filter: Vec<Expr>,
         time: &TimeColumn,
         context: &Context,
@@ -90,7 +89,7 @@ impl Bounds {
     }
 
     /// A constant condition: every instant of these spans passes the filter's terms.
-    pub(in crate::rewrite::preaggregate) fn hold_over(&self, spans: &[Range], time: &TimeColumn) -> Expr {
+    pub fn hold_over(&self, spans: &[Range], time: &TimeColumn) -> Expr {
         let holds = |bounds: &[Bound], span: Range| {
             let at_edge = |bound: &Bound| {
                 bound.at(Expr::integer(if bound.is_lower() { span.start } else { span.end }), time)
@@ -107,7 +106,7 @@ impl Bounds {
     }
 
     /// A constant condition: no instant outside this span passes the filter's terms.
-    pub(in crate::rewrite::preaggregate) fn end_at(&self, span: Range, time: &TimeColumn) -> Expr {
+    pub fn end_at(&self, span: Range, time: &TimeColumn) -> Expr {
         let fails_beyond = |lower: bool| {
             let bounds = self.plain(time).filter(|bound| bound.is_lower() == lower);
             let beyond = bounds.map(|bound| match lower {
@@ -130,32 +129,29 @@ impl Bounds {
             _ => bound.side == time.expr(),
         })
     }
-}
 
-impl Candidate {
     /// The ranges that pass the bounds, if we can tell without asking.
-    pub fn estimated_ranges(&self, context: &Context) -> Option<Vec<Range>> {
+    pub fn estimated_ranges(&self, time: &TimeColumn, context: &Context) -> Option<Vec<Range>> {
         let narrowest = |bounds: &Vec<Bound>| {
             let mut ranges =
-                self.clocks(context).map(|clock| estimate_all(bounds, &clock, &self.time, false));
+                self.clocks(time, context).map(|clock| estimate_all(bounds, &clock, time, false));
             ranges.try_fold(Range::STORABLE, |range, next| Some(range.intersect(next?)))
         };
-        self.bounds.alternatives.iter().map(narrowest).collect()
+        self.alternatives.iter().map(narrowest).collect()
     }
 
     /// A range outside which we expect no tick to pass the bounds.
-    pub fn estimated_limits(&self, context: &Context) -> Option<Range> {
-        let mut ranges = self
-            .clocks(context)
-            .map(|clock| estimate_all(self.bounds.plain(&self.time), &clock, &self.time, true));
+    pub fn estimated_limits(&self, time: &TimeColumn, context: &Context) -> Option<Range> {
+        let mut ranges =
+            self.clocks(time, context).map(|clock| estimate_all(self.plain(time), &clock, time, true));
         let first = ranges.next()??;
         ranges.all(|range| range == Some(first)).then_some(first)
     }
 
-    fn clocks<'a>(&self, context: &Context<'a>) -> impl Iterator<Item = Estimator<'a>> {
-        let shifts: &[i64] = if self.bounds.read_the_clock() { &[-CLOCK_SLACK, CLOCK_SLACK] } else { &[0] };
+    fn clocks<'a>(&self, time: &TimeColumn, context: &Context<'a>) -> impl Iterator<Item = Estimator<'a>> {
+        let shifts: &[i64] = if self.read_the_clock() { &[-CLOCK_SLACK, CLOCK_SLACK] } else { &[0] };
         shifts.iter().map(|shift| {
-            let mut estimator = Estimator::new(&self.time, context);
+            let mut estimator = Estimator::new(time, context);
             estimator.now += shift;
             estimator
         })
@@ -164,14 +160,14 @@ impl Candidate {
     /// A query for the same ranges: a row with the start and the end of each, to within `step` seconds.
     ///
     /// It tries the bounds on every day, and then on every step of the day where they turn.
-    pub fn ranges_query(&self, step: i64) -> String {
+    pub fn ranges_query(&self, time: &TimeColumn, step: i64) -> String {
         let Range { start, end } = Range::STORABLE;
         let at = Expr::name("_preagg_at");
         let edge = |bounds: &[Bound], lower: bool| {
             let side = bounds
                 .iter()
                 .filter(|bound| bound.is_lower() == lower)
-                .map(|bound| bound.at(at.clone(), &self.time));
+                .map(|bound| bound.at(at.clone(), time));
             let holds = Expr::all(side).unwrap_or(Expr::integer(1));
             let (pick, never, first) =
                 if lower { ("First", end, format!(" - {DAY}")) } else { ("Last", start, String::new()) };
@@ -182,27 +178,11 @@ impl Candidate {
             search(format!("arrayMap({at} -> toUInt32({day}{first} + {at}), range(0, {}, {step}))", DAY + 1))
         };
         let ranges: Vec<_> = self
-            .bounds
             .alternatives
             .iter()
             .map(|bounds| format!("[{}, {}]", edge(bounds, true), edge(bounds, false)))
             .collect();
         format!("SELECT CAST([{}] AS Array(Array(UInt32)))", list(&ranges))
-    }
-
-    /// The whole windows within `ranges` that have settled. Ranges that overlap are cut, not joined, so that
-    /// each part is within one alternative of the filter.
-    pub fn storable(&self, ranges: &[Range], grid: &Grid, now: i64) -> Vec<Range> {
-        let settle = i64::try_from(self.rule.settle.as_secs()).unwrap_or(i64::MAX);
-        let settled = Range::STORABLE.intersect(Range::new(0, now.saturating_sub(settle)));
-        let mut spans: Vec<Range> = Vec::new();
-        for range in ranges.iter().map(|range| range.intersect(settled)).filter(|range| !range.is_empty()) {
-            // One raw window between two spans keeps a read from checking them as one.
-            let taken = spans.iter().map(|span| Range::new(span.start - 1, span.end + 1));
-            let free = range.minus(taken).into_iter().map(|free| grid.inner(free));
-            spans.extend(free.collect::<Vec<_>>());
-        }
-        coalesce(spans)
     }
 }
 

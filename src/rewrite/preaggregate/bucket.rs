@@ -2,10 +2,10 @@
 
 use chrono_tz::Tz;
 
-use super::estimate::{Estimator, Value};
-use super::{TimeColumn, monotonic};
+use super::{Candidate, Form, Layout};
 use crate::rewrite::Context;
-use crate::rewrite::preaggregate::{Candidate, Form, Layout};
+use crate::rewrite::time::estimate::{Estimator, Value};
+use crate::rewrite::time::{TimeColumn, monotonic};
 use crate::sql::{Expr, list};
 use crate::time::{Grid, Range};
 

@@ -4,7 +4,7 @@ use super::TimeColumn;
 use super::estimate::{Estimator, Value};
 use crate::catalog::TimeType;
 use crate::rewrite::Context;
-use crate::rewrite::preaggregate::purity::{self, is_constant};
+use crate::rewrite::purity::{self, is_constant};
 use crate::sql::Expr;
 use crate::time::Range;
 
