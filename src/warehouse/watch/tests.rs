@@ -148,7 +148,11 @@ fn buckets_fit_the_windows_of_any_zone() {
 #[test]
 fn the_stored_form_stays_and_a_damaged_one_is_refused() {
     let text = prints(&[part(1, 1, &[0, 1])], true).mark(Moment { server: 1, micros: 2 }, WEEK, &[]).encode();
-    assert_eq!(text, "GOLDEN");
+    assert_eq!(
+        text,
+        "1.AQAAAAAAAAACAAAAAAAAAG9+GU0v3QanAQAAAAAAAAAAAAAAAQAAAAAAAAACAAAAAAAAAAkbfpoe8lrW/////wIAAAACAAAA\
+         KZaKPho6B+weDy98M26s+QUAAAAAAAAAAAAAAAAAAAAAAAAAAgAAAAEAAAABAAAA"
+    );
     assert!((0..text.len()).all(|length| Mark::decode(&text[..length]).is_none()));
     assert_eq!(Mark::decode(&text.replacen('1', "2", 1)), None);
 }
