@@ -28,3 +28,9 @@ mod upstream;
 mod warehouse;
 
 pub use cli::main;
+
+/// What the targets in `fuzz/` run.
+#[cfg(fuzzing)]
+pub mod fuzzing {
+    pub use crate::proxy::fuzz::request;
+}

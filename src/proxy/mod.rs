@@ -1,47 +1,36 @@
 //! The listener that clients talk to as if it were ClickHouse.
 
 mod answer;
+mod connection;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod peek;
 mod read;
 mod relay;
 mod socket;
 mod waiting;
 
-use std::convert::Infallible;
-use std::net::IpAddr;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Request, Response};
-use hyper::body::{Body, Incoming};
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
-use tracing::{debug, warn};
+use tracing::warn;
 
-use answer::{Answer, Refusal};
-use read::Envelope;
-use socket::{Socket, Turn};
+use connection::Connection;
 use waiting::Waiting;
 
 use crate::app::App;
 use crate::engine::Engine;
 use crate::metrics::Metrics;
-use crate::upstream::{Framing, Upstream};
+use crate::upstream::Upstream;
 use crate::{config, tls};
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// So many connections beyond the limit are told why, for so long each. Any more are just closed.
+/// So many connections beyond the limit are told why at a time. Any more are just closed.
 const MAX_REFUSALS: usize = 64;
-const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Proxy {
     engine: Arc<Engine>,
@@ -52,13 +41,6 @@ pub struct Proxy {
     waiting: Waiting,
     /// The value of the `Keep-Alive` header.
     keep_alive: String,
-}
-
-/// How a connection is served.
-#[derive(Clone, Copy)]
-struct Peer {
-    address: IpAddr,
-    is_refused: bool,
 }
 
 impl Proxy {
@@ -94,14 +76,12 @@ impl Proxy {
                 continue;
             };
             let place = places.clone().try_acquire_owned();
-            let peer = Peer { address: address.ip().to_canonical(), is_refused: place.is_err() };
+            let peer = address.ip().to_canonical();
+            let connection = Connection { proxy: self.clone(), peer, is_refused: place.is_err() };
             let Ok(permit) = place.or_else(|_| refusals.clone().try_acquire_owned()) else { continue };
-            let connection = self.clone().connection(stream, peer, stop.child_token());
+            let stop = stop.child_token();
             tokio::spawn(async move {
-                let patience = if peer.is_refused { REFUSAL_TIMEOUT } else { Duration::MAX };
-                if let Ok(Err(error)) = timeout(patience, connection).await {
-                    debug!(client = %peer.address, %error, "a connection ended early");
-                }
+                connection.run(stream, stop).await;
                 drop(permit);
             });
         }
@@ -111,87 +91,4 @@ impl Proxy {
             warn!(running, "`listener.drain_timeout` is over, so running requests are cut off");
         }
     }
-
-    async fn connection(
-        self: Arc<Self>,
-        stream: TcpStream,
-        peer: Peer,
-        stop: CancellationToken,
-    ) -> std::io::Result<()> {
-        stream.set_nodelay(true)?;
-        let stream: Box<dyn tls::Stream> = match &self.tls {
-            None => Box::new(stream),
-            Some(tls) => Box::new(
-                Box::pin(timeout(HANDSHAKE_TIMEOUT.min(self.config.idle_timeout), tls.accept(stream)))
-                    .await??,
-            ),
-        };
-        let (mut socket, client) = Socket::new(stream);
-        let service = service_fn(|request: Request<Incoming>| {
-            let (turn, target) =
-                client.begin(request.body().size_hint().exact().map_or(Framing::CHUNKED, Framing::Length));
-            self.request(request, target, turn, peer)
-        });
-        {
-            let mut http = pin!(
-                http1::Builder::new()
-                    .keep_alive(!peer.is_refused)
-                    .auto_date_header(false)
-                    .title_case_headers(true)
-                    .serve_connection(TokioIo::new(&mut socket), service)
-            );
-            // One slow clock per connection costs less than a timer per read and write.
-            let mut clock = tokio::time::interval(
-                self.config
-                    .idle_timeout
-                    .min(self.config.stall_timeout)
-                    .div_f32(8.0)
-                    .max(Duration::from_millis(10)),
-            );
-            let (mut stopped, mut is_stopping) = (pin!(stop.cancelled()), false);
-            loop {
-                tokio::select! {
-                    biased;
-                    end = &mut http => break end.map_err(std::io::Error::other)?,
-                    () = &mut stopped, if !is_stopping => {
-                        is_stopping = true;
-                        http.as_mut().graceful_shutdown();
-                    }
-                    _ = clock.tick() => if client.is_overdue(&self.config) {
-                        return Err(std::io::ErrorKind::TimedOut.into());
-                    }
-                }
-            }
-        }
-        socket.linger().await;
-        Ok(())
-    }
-
-    async fn request(
-        &self,
-        request: Request<Incoming>,
-        target: Option<Bytes>,
-        turn: Turn,
-        peer: Peer,
-    ) -> Result<Response<answer::Stream>, Infallible> {
-        if peer.is_refused {
-            return Ok(Answer::refused(Refusal::Crowded).into_response(turn, None).await);
-        }
-        let (mut head, body) = request.into_parts();
-        if self.config.forwarded_for {
-            append_forwarded(&mut head.headers, peer.address);
-        }
-        let target = target
-            .as_deref()
-            .unwrap_or_else(|| head.uri.path_and_query().map_or("/", |it| it.as_str()).as_bytes());
-        Ok(relay::handle(self, &Envelope::new(&head.method, target, &head.headers), body, turn).await)
-    }
-}
-
-/// ClickHouse reads only the first such header, and trusts its last entry.
-fn append_forwarded(headers: &mut HeaderMap, address: IpAddr) {
-    let address = address.to_string();
-    let earlier = headers.get_all("x-forwarded-for").iter().map(HeaderValue::as_bytes);
-    let list = earlier.chain([address.as_bytes()]).collect::<Vec<_>>().join(&b", "[..]);
-    headers.insert("x-forwarded-for", list.try_into().expect("header values and an address"));
 }

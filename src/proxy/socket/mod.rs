@@ -11,6 +11,8 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use http::Request;
+use hyper::body::{Body, Incoming};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -109,11 +111,13 @@ impl AsyncWrite for Socket {
 pub struct Client(Arc<Mutex<State>>);
 
 impl Client {
-    /// Starts a request. Gives its target too, unless hyper has that.
-    pub fn begin(&self, body: Framing) -> (Turn, Option<Bytes>) {
+    /// To be called as soon as hyper has a request. Gives its target as it was sent.
+    pub fn begin(&self, request: &Request<Incoming>) -> (Turn, Bytes) {
+        let body = request.body().size_hint().exact().map_or(Framing::CHUNKED, Framing::Length);
+        let parsed = || request.uri().path_and_query().map_or("/", |it| it.as_str()).to_owned().into();
         let mut state = self.0.lock();
         state.idle = None;
-        (Turn(self.0.clone()), state.inlet.begin(body))
+        (Turn(self.0.clone()), state.inlet.begin(body).unwrap_or_else(parsed))
     }
 
     /// Whether the client has kept the proxy waiting too long. Waiting for ClickHouse never counts.
