@@ -7,6 +7,7 @@ pub mod fuzz;
 mod peek;
 mod read;
 mod relay;
+mod repoll;
 mod socket;
 mod waiting;
 
@@ -21,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use connection::Connection;
+use repoll::repoll;
 use waiting::Waiting;
 
 use crate::app::App;
@@ -81,7 +83,7 @@ impl Proxy {
             let Ok(permit) = place.or_else(|_| refusals.clone().try_acquire_owned()) else { continue };
             let stop = stop.child_token();
             tokio::spawn(async move {
-                connection.run(stream, stop).await;
+                repoll(connection.run(stream, stop)).await;
                 drop(permit);
             });
         }

@@ -272,7 +272,10 @@ impl Relay<'_> {
         loop {
             match exchange.arrival().await? {
                 Arrival::Progress(lines) => self.turn.open_head(&lines).await,
-                Arrival::Head(head) => return Ok((head, exchange)),
+                Arrival::Head(head) => {
+                    exchange.gather().await;
+                    return Ok((head, exchange));
+                }
             }
         }
     }

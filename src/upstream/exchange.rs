@@ -19,6 +19,9 @@ use super::{Error, Framing};
 /// Small answers get by with a small buffer, and large ones with few reads.
 const READ_SIZES: [usize; 2] = [8 << 10, 128 << 10];
 
+/// Only an answer that trickles waits this long. A timer that is due sooner costs as much CPU as it saves.
+const GATHER_TIME: Duration = Duration::from_millis(30);
+
 /// Dropping it before the end of the answer closes the connection, as a client that hangs up would.
 pub struct Exchange {
     server: Arc<Server>,
@@ -60,6 +63,23 @@ impl Exchange {
                 return Ok(head);
             }
         }
+    }
+
+    /// Waits a moment for the rest of a small body. ClickHouse writes the head, the data and the end one by
+    /// one, and passing them on in one write costs far less.
+    pub async fn gather(&mut self) {
+        let filled = poll_fn(|cx| {
+            while let Some(Connection { input, .. }) = &self.connection
+                && self.framing == Framing::CHUNKED
+                && self.upload.is_none()
+                && input.len() < READ_SIZES[0]
+                && !input.ends_with(b"0\r\n\r\n")
+                // A failure shows again at the next read.
+                && let Ok(1..) = ready!(self.poll_fill(cx))
+            {}
+            Poll::Ready(())
+        });
+        let _ = tokio::time::timeout(GATHER_TIME, filled).await;
     }
 
     /// The next piece of the body.

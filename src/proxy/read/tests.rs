@@ -78,7 +78,13 @@ fn doubtful_requests_are_unreadable() {
     ] {
         assert_eq!(read(b"/", &headers(&[FORM]), body.as_bytes()).unwrap_err(), Reason::Unreadable, "{body}");
     }
-    for target in ["/?query=SELECT+'%zz'", "/?query=SELECT+'%ff'", "/?password=%ff", "/?decompress=1"] {
+    for target in [
+        "/?query=SELECT+'%zz'",
+        "/?query=SELECT+'%ff'",
+        "/?query=SELECT+'é'",
+        "/?password=%ff",
+        "/?decompress=1",
+    ] {
         assert_eq!(read(target.as_bytes(), &headers(&[]), b" ").unwrap_err(), Reason::Unreadable, "{target}");
     }
 }

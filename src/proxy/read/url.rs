@@ -13,14 +13,15 @@ pub struct Url<'a> {
     pub path: &'a [u8],
     pub has_query: bool,
     pub params: Vec<Param<'a>>,
-    /// False if a `%` starts no escape. Parameters that have one are left out.
+    /// False if ClickHouse would refuse it: for a byte outside ASCII, or for a `%` that starts no escape.
     pub is_valid: bool,
 }
 
 impl<'a> Url<'a> {
     pub fn parse(target: &'a [u8]) -> Self {
         let (path, query) = split(split(target, b'#').0, b'?');
-        let mut url = Self { path, has_query: query.is_some(), params: Vec::new(), is_valid: true };
+        let mut url =
+            Self { path, has_query: query.is_some(), params: Vec::new(), is_valid: target.is_ascii() };
         for raw in query.unwrap_or_default().split(|&byte| byte == b'&').filter(|raw| !raw.is_empty()) {
             let (name, value) = split(raw, b'=');
             match decode(name).zip(decode(value.unwrap_or_default())) {

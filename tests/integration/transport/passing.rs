@@ -44,12 +44,12 @@ fn odd_requests_share_a_connection() {
     let mut raw = Raw::connect(proxy.port);
     let long = "x".repeat(100_000);
     raw.send(format!(
-        "GET /?query=SELECT+1<2+AS+\"a\",'é' HTTP/1.1\r\n\r\n\
+        "GET /?query=SELECT+1<2+AS+\"a\" HTTP/1.1\r\n\r\n\
          POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n3\r\nSEL\r\n5;x\r\nECT 2\r\n0\r\n\r\n\
          POST /?query=SELECT+length('{long}') HTTP/1.1\r\nContent-Length: 3\r\n\r\n+ 1\
          GET http://localhost/?query=SELECT+4 HTTP/1.1\r\n\r\n"
     ));
-    for want in ["1\té\n", "2\n", "100001\n", "4\n"] {
+    for want in ["1\n", "2\n", "100001\n", "4\n"] {
         assert_eq!(raw.answer().1, want);
     }
     raw.send("HEAD /?query=SELECT+5 HTTP/1.1\r\n\r\n");
