@@ -18,6 +18,7 @@ pub struct Answer {
     source: Source,
 }
 
+#[expect(clippy::large_enum_variant, reason = "nearly every answer is of the large kind")]
 enum Source {
     Upstream(Exchange),
     Text(Bytes),
@@ -65,7 +66,12 @@ impl Answer {
         answer
     }
 
-    pub fn is_refusal(&self) -> bool {
+    pub fn empty() -> Self {
+        Self { status: StatusCode::OK, lines: Vec::new(), source: Source::Text(Bytes::new()) }
+    }
+
+    /// Whether the proxy wrote it.
+    pub fn is_own(&self) -> bool {
         matches!(self.source, Source::Text(_))
     }
 

@@ -27,6 +27,8 @@ const FINAL_ERRORS: [u32; 3] = [
     735, // QUERY_WAS_CANCELLED_BY_CLIENT
 ];
 
+const NOTHING_TO_KILL: u32 = 785;
+
 /// Progress settles the status as 200, so a short wait reports none and keeps the status of an error.
 const MIN_PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -96,7 +98,7 @@ pub async fn handle(proxy: &Proxy, envelope: &Envelope<'_>, body: Incoming, turn
             answer.header("X-Preagg-Reason", reason.code());
         }
     }
-    if answer.is_refusal() && envelope.headers.contains_key(ORIGIN) {
+    if answer.is_own() && envelope.headers.contains_key(ORIGIN) {
         answer.header("Access-Control-Allow-Origin", "*");
     }
     answer.header("Keep-Alive", &proxy.keep_alive);
@@ -149,14 +151,23 @@ impl Relay<'_> {
                     Some(Ok(request)) => return Box::pin(self.accelerate(&content, request)).await,
                 }
             }
-            (Ok(content), kind) => {
-                if let Some(Ok(statement)) = (kind == Some(Kind::Kill)).then(|| envelope.request(&content)) {
-                    self.proxy.waiting.kill(&statement);
-                }
-                Reason::NotSelect
+            (Ok(content), Some(Kind::Kill)) => {
+                return (Verdict::pass(Reason::NotSelect), Box::pin(self.kill(&content)).await);
             }
+            (Ok(_), _) => Reason::NotSelect,
         };
         (Verdict::pass(reason), relayed(self.send_original().await))
+    }
+
+    async fn kill(&mut self, content: &Content<'_>) -> Result<Answer, Refusal> {
+        let has_killed = self.envelope.request(content).is_ok_and(|it| self.proxy.waiting.kill(&it));
+        match self.send_original().await {
+            Ok((head, mut exchange)) if has_killed && head.exception == Some(NOTHING_TO_KILL) => {
+                let _ = exchange.drain().await;
+                Ok(Answer::empty())
+            }
+            sent => relayed(sent),
+        }
     }
 
     async fn accelerate(

@@ -36,14 +36,17 @@ impl Waiting {
         Place { waiting: self, key, token }
     }
 
-    /// Acts on a `KILL QUERY` that names queries by their ids alone.
-    pub fn kill(&self, statement: &Request) {
+    /// Acts on a `KILL QUERY` that names queries by their ids alone, and tells whether it found any.
+    pub fn kill(&self, statement: &Request) -> bool {
+        let mut has_killed = false;
         for id in killed_ids(statement).unwrap_or_default() {
             let token = self.0.lock().remove(&key(&statement.login, id.as_bytes()));
             if let Some(token) = token.and_then(|token| token.upgrade()) {
                 token.cancel();
+                has_killed = true;
             }
         }
+        has_killed
     }
 }
 

@@ -8,6 +8,7 @@ mod demo;
 mod freshness;
 mod generated;
 mod drivers;
+mod generated;
 mod harness;
 mod jobs;
 mod manual;

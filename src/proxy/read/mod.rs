@@ -246,7 +246,8 @@ impl<'a> Envelope<'a> {
             None => sql.as_bytes().to_vec(),
             Some(form) => {
                 let (content_type, body) = form.with_sql(sql);
-                headers.extend(HeaderValue::try_from(content_type).map(|value| (CONTENT_TYPE, value)));
+                headers
+                    .insert(CONTENT_TYPE, content_type.try_into().expect("the boundary came from a header"));
                 body
             }
         };

@@ -20,7 +20,7 @@ fn every_endpoint_and_method_answers_as_clickhouse_does() {
     proxy.same(Call::sql([daily().as_bytes(), b" HAVING '\xff' != ''"].concat())).ok().because("unreadable");
     proxy.same(format!("{} HAVING '{}' != ''", daily(), "x".repeat(2 << 20))).because("too-large");
     assert_eq!(proxy.same(Call::sql("SELECT 1").user("nobody")).exception_code(), Some(516));
-    assert_eq!(proxy.metric("preagg_queries_total", &["reason=\"no-rule\""]), 2.0);
+    assert_eq!(proxy.metric("preagg_queries_total", &["reason=\"not-select\""]), 1.0);
 }
 
 #[test]
