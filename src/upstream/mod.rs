@@ -28,7 +28,7 @@ use crate::{config, tls};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A server that is known to be down gets this long to show that it is back, so that refusals stay quick.
+/// A server that accepted no connection last time gets this long to show that it is back, so that refusals stay quick.
 const SECOND_CHANCE: Duration = Duration::from_millis(250);
 
 /// The longest `session_timeout` that ClickHouse allows by default.
@@ -108,7 +108,7 @@ impl Upstream {
         let mut failures = Vec::new();
         for at in order {
             let server = &self.servers[at];
-            let timeout = if server.is_up() { self.connect_timeout } else { SECOND_CHANCE };
+            let timeout = if server.accepts() { self.connect_timeout } else { SECOND_CHANCE };
             match connection(server, timeout).await {
                 Ok(connection) => {
                     let has_state = bound.is_some() || session.is_some_and(|session| session.leaves_state);
@@ -135,10 +135,9 @@ impl Upstream {
         join_all(self.servers.iter().map(async |server| {
             loop {
                 server.close_expired();
-                match tokio::time::timeout(self.connect_timeout, self.ping(server)).await {
-                    Ok(Ok(())) => server.mark_up(),
-                    Ok(Err(error)) => server.mark_down(&error),
-                    Err(_) => server.mark_down(&"no answer to /ping"),
+                match self.ping(server).await {
+                    Ok(()) => server.mark_up(),
+                    Err(error) => server.mark_down(&error),
                 }
                 tokio::time::sleep(CHECK_INTERVAL).await;
             }
@@ -151,8 +150,12 @@ impl Upstream {
         let (method, headers) = (&Method::GET, &HeaderMap::new());
         let message = Message { method, target: b"/ping", headers, payload: Payload::None, session: None };
         let mut exchange = Exchange::new(server.clone(), connection, message);
-        let status = exchange.head().await.map_err(io::Error::other)?.status;
-        exchange.drain().await.map_err(io::Error::other)?;
+        let answer = async {
+            let head = exchange.head().await?;
+            exchange.drain().await.map(|()| head.status)
+        };
+        let answer = tokio::time::timeout(self.connect_timeout, answer).await;
+        let status = answer.map_err(|_| io::Error::other("no answer to /ping"))?.map_err(io::Error::other)?;
         // A server with handlers of its own may not know /ping, and is up all the same.
         if status.is_server_error() { Err(io::Error::other(format!("/ping gave {status}"))) } else { Ok(()) }
     }

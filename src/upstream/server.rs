@@ -46,17 +46,23 @@ pub struct Server {
     pub url: Url,
     tls: Option<TlsConnector>,
     is_up: AtomicBool,
+    /// Whether the last attempt to connect succeeded. A server that is slow to answer still accepts.
+    accepts: AtomicBool,
     /// With the time until which each may be used. The last is the warmest.
     idle: Mutex<VecDeque<(Connection, Instant)>>,
 }
 
 impl Server {
     pub fn new(url: Url, tls: Option<TlsConnector>) -> Self {
-        Self { url, tls, is_up: true.into(), idle: Mutex::default() }
+        Self { url, tls, is_up: true.into(), accepts: true.into(), idle: Mutex::default() }
     }
 
     pub fn is_up(&self) -> bool {
         self.is_up.load(Relaxed)
+    }
+
+    pub fn accepts(&self) -> bool {
+        self.accepts.load(Relaxed)
     }
 
     pub fn mark_up(&self) {
@@ -113,6 +119,8 @@ impl Server {
             Ok(Connection { stream, input: BytesMut::new() })
         };
         let late = |_| io::Error::new(io::ErrorKind::TimedOut, format!("no connection within {timeout:?}"));
-        tokio::time::timeout(timeout, open).await.map_err(late)?
+        let connection = tokio::time::timeout(timeout, open).await.map_err(late).flatten();
+        self.accepts.store(connection.is_ok(), Relaxed);
+        connection
     }
 }
