@@ -97,10 +97,11 @@ impl Brake {
     }
 }
 
-/// The query id of an INSERT into this proxy's database.
+/// The query id of an INSERT into this proxy's database that has begun to read, and so has met any brake.
 fn running_fill(proxy: &Proxy) -> Option<String> {
     let sql = format!(
-        "SELECT query_id FROM system.processes WHERE query_kind = 'Insert' AND position(query, '{}') LIMIT 1",
+        "SELECT query_id FROM system.processes WHERE query_kind = 'Insert' AND read_rows > 0 \
+         AND position(query, '{}') LIMIT 1",
         proxy.database()
     );
     Some(clickhouse().run(sql)).filter(|id| !id.is_empty())
