@@ -85,7 +85,7 @@ fn a_rule_that_does_not_fit_its_table_is_told_what_would() {
 fn a_distributed_source_needs_one_more_grant() {
     let port = free_port();
     let replica = format!("<replica><host>127.0.0.1</host><port>{port}</port></replica>");
-    let server = ClickHouse::start_with(
+    let mut server = ClickHouse::start_with(
         port,
         &format!("<remote_servers><one><shard>{replica}</shard></one></remote_servers>"),
     );
@@ -98,6 +98,7 @@ fn a_distributed_source_needs_one_more_grant() {
 
     let known = "<query>GRANT SELECT ON system.parts</query>";
     server.edit_users(known, &format!("{known}<query>{grant}</query>"));
+    server.process().restart();
     assert_eq!(faults(&setup, 0), [""; 0]);
 }
 
