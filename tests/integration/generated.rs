@@ -223,7 +223,7 @@ fn random_queries_have_equal_answers() {
             let ((select, is_sorted), zone) = (select(&mut rng), pick(&mut rng, ZONES));
             for _ in 0..RANGES_PER_QUERY {
                 // Around the clock changes of March and April.
-                let start = 1_772_500_000 + rng.i64(..20 * 86_400);
+                let start = 1_772_500_000 + rng.i64(0..20 * 86_400);
                 let sql = select.replace("BOUNDS", &bounds(&mut rng)).replace("ZONE", zone);
                 let sql = with_range(&sql, [start, start + rng.i64(2 * 86_400..18 * 86_400)]);
                 let ask = || if is_sorted { proxy.same_order(&sql) } else { proxy.same(&sql) };
