@@ -29,6 +29,8 @@ pub struct Caller {
     /// What the profile and the session have set.
     pub settings: BTreeMap<String, String>,
     pub temporary_tables: Vec<String>,
+    /// In a session: the settings that ClickHouse gives another value inside a scalar subquery.
+    pub reset_in_subqueries: Vec<String>,
 }
 
 /// A row of `system.row_policies`.

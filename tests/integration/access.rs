@@ -82,7 +82,7 @@ fn a_limit_on_reading_cannot_be_got_round() {
 
 #[test]
 fn changes_of_access_take_hold() {
-    let server = own_server();
+    let mut server = own_server();
     let proxy = Setup::on(&server).start();
     let (narrow, reader) = (Call::sql(SIGNUPS).user("narrow"), Call::sql(SIGNUPS).user("reader"));
     proxy.same(&narrow).expect("fill");

@@ -239,32 +239,16 @@ pub fn session_is_unchanged(
         conditions
             .push(format!("(SELECT count() FROM system.tables WHERE database = '' AND name = {name}) = 0"));
     }
-    let known = caller.settings.iter().map(|(name, value)| format!("{name}={value}"));
-    let known: Vec<_> = known.map(|setting| Expr::string(&setting)).chain([Expr::string("")]).collect();
     // The request sets these anyway, or ClickHouse does for the length of a request or a subquery.
-    let passing = [
-        "database",
-        "default_format",
-        "output_format",
-        "max_result_rows",
-        "extremes",
-        "implicit_table_at_top_level",
-        "use_structure_from_insertion_table_in_table_functions",
-        "allow_experimental_parallel_reading_from_replicas",
-        "enable_parallel_replicas",
-    ];
-    let passing: Vec<_> =
-        settings.overridden.iter().map(String::as_str).chain(passing).map(Expr::string).collect();
-    let kept = caller
-        .settings
-        .keys()
-        .filter(|name| !passing.contains(&Expr::string(name)) && !name.starts_with("http_"))
-        .count();
+    let passing = settings.overridden.iter().chain(&caller.reset_in_subqueries).map(String::as_str);
+    let passing: Vec<_> = passing.chain(["database", "default_format", "output_format"]).collect();
+    let kept = caller.settings.iter().filter(|(name, _)| !passing.contains(&name.as_str()) && !name.starts_with("http_"));
+    let kept: Vec<_> = kept.map(|(name, value)| Expr::string(&format!("{name}={value}"))).collect();
     conditions.push(format!(
-        "(SELECT count() = {kept} AND countIf(concat(name, '=', value) IN ({})) = {kept} FROM system.settings \
+        "(SELECT arraySort(groupArray(concat(name, '=', value))) = arraySort([{}]) FROM system.settings \
          WHERE changed AND alias_for = '' AND name NOT IN ({}) AND NOT startsWith(name, 'http_'))",
-        list(&known),
-        list(&passing),
+        list(&kept),
+        list(passing.iter().map(|name| quote::string(name))),
     ));
     for (name, value) in params {
         let param = Expr::Param { name: name.clone(), data_type: "String".into() };

@@ -83,14 +83,14 @@ impl ClickHouse {
         &mut self.own.as_mut().expect("a server that the test started").0
     }
 
-    /// Replaces `old` by `new` in the `users.xml` of a server of the test's own.
+    /// Replaces `old` by `new` in the `users.xml` of a server of the test's own, and restarts it.
     #[track_caller]
-    pub fn edit_users(&self, old: &str, new: &str) {
+    pub fn edit_users(&mut self, old: &str, new: &str) {
         let path = self.own.as_ref().expect("a server that the test started").1.path().join("users.xml");
         let users = fs::read_to_string(&path).unwrap();
         assert!(users.contains(old), "users.xml has no {old}");
         fs::write(path, users.replace(old, new)).unwrap();
-        self.run("SYSTEM RELOAD USERS");
+        self.process().restart();
     }
 
     pub fn url(&self) -> String {
