@@ -114,7 +114,7 @@ const BOUNDS: &[(&str, &[&str])] = &[
             "'@at@'",
             "'@at_date@'",
             "@at_s@",
-            "'@at_ms@'",
+            "'@at_ms@000000'",
             "toDateTime(@at_s@)",
             "toDateTime('@at_date@', 'ZONE')",
             "toDate('@at_date@')",

@@ -75,6 +75,7 @@ const CLASSES: &[(Class, &str)] = &[
          max_partition_size_to_drop group_by_two_level_* aggregation_memory_efficient_merge_threads
          distributed_aggregation_memory_efficient distributed_ddl_* distributed_foreground_insert
          distributed_background_insert_* distributed_connections_pool_size max_distributed_connections
+         parallel_replicas_for_cluster_engines
          prefer_localhost_replica load_balancing* use_hedged_requests hedged_* connect_timeout* connections_with_failover_*
          receive_timeout send_timeout receive_data_timeout_ms tcp_keep_alive_timeout idle_connection_timeout
          lock_acquire_timeout interactive_delay log_* query_profiler_* query_metric_log_interval opentelemetry_*
