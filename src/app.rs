@@ -6,6 +6,7 @@ use crate::config::{Config, SharedRules};
 use crate::engine::Engine;
 use crate::jobs::Jobs;
 use crate::metrics::Metrics;
+use crate::precompute::Ensurer;
 use crate::upstream::Upstream;
 use crate::warehouse::{Sources, Warehouse};
 
@@ -21,6 +22,7 @@ pub struct App {
     pub jobs: Jobs,
     pub sources: Arc<Sources>,
     pub engine: Arc<Engine>,
+    pub ensurer: Arc<Ensurer>,
 }
 
 impl App {
@@ -39,6 +41,7 @@ impl App {
             jobs.clone(),
             metrics.clone(),
         ));
-        Ok(Arc::new(Self { config, rules, metrics, upstream, warehouse, jobs, sources, engine }))
+        let ensurer = Arc::new(Ensurer::new(&config, warehouse.clone(), jobs.clone()));
+        Ok(Arc::new(Self { config, rules, metrics, upstream, warehouse, jobs, sources, engine, ensurer }))
     }
 }

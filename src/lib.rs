@@ -15,6 +15,7 @@ mod engine;
 mod jobs;
 mod key;
 mod metrics;
+mod precompute;
 mod proxy;
 mod reason;
 mod request;
@@ -34,3 +35,4 @@ pub use cli::main;
 pub mod fuzzing {
     pub use crate::proxy::fuzz::request;
 }
+pub use precompute::{EnsureRequest, Ensured, Error, Preagg};

@@ -73,3 +73,10 @@ fn unreadable(path: &Path, what: &str, error: &pem::Error) -> Error {
         _ => format!("{} holds no {what} in PEM form", path.display()),
     })
 }
+
+/// Redis's client takes the provider of the whole process.
+pub fn install_provider() {
+    // Fails only if the embedding program chose a provider already.
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only a C compiler")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+}

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod ensure;
 mod explain;
 mod invalidate;
 mod page;
@@ -40,6 +41,7 @@ fn api() -> Api {
         .get("/v1/status", "Traffic, reasons and rules of this proxy", status::get)
         .get("/v1/shapes", "The most read shapes, with their timelines", stored::shapes)
         .get("/v1/jobs", "Jobs, newest first", stored::jobs)
+        .post("/v1/ensure", "Precompute a query over a range, and get the jobs that hold it", ensure::post)
         .post("/v1/invalidate", "Forget stored windows, by rule, shape or range", invalidate::post)
         .post("/v1/explain", "What the proxy would do with a query", explain::post)
 }

@@ -73,9 +73,7 @@ impl Command {
 /// Runs the `preagg` command with this process's arguments.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    // Fails only if the embedding program chose a provider already.
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with only a C compiler")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    crate::tls::install_provider();
     run(cli).unwrap_or_else(|failure| {
         eprintln!("error: {failure}");
         ExitCode::from(if failure.is::<config::Error>() { 2 } else { 1 })

@@ -3,12 +3,9 @@
 //! Each answer is kept under the plan's key. That is safe for a read, on which ClickHouse checks grants again.
 //! A fill runs as the proxy's account, so [`Engine::authorize`] asks anew.
 
-use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-use serde_json::Value;
 
 use super::plan::{Part, Plan};
 use super::{Engine, Question};
@@ -16,8 +13,7 @@ use crate::key::Key;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
 use crate::rewrite::preaggregate::{Candidate, rewrite};
-use crate::sql::quote;
-use crate::warehouse::{self, refused};
+use crate::warehouse::{self, describe, refused};
 
 /// How long a check that failed is not tried again.
 pub const DOUBT_TTL: Duration = Duration::from_secs(10);
@@ -84,23 +80,10 @@ impl Engine {
         Ok(accepted)
     }
 
-    /// ClickHouse must format the text as it formats our reprint, in which every operator has its brackets.
     pub(super) async fn check_parser(&self, question: &Question) -> Result<(), Decline> {
-        let texts = [("_preagg_sent", &question.text), ("_preagg_printed", &question.statement.to_string())];
-        let params = BTreeMap::from(texts.map(|(name, text)| (name.to_owned(), quote::parameter(text))));
-        let sql = "WITH formatQuerySingleLine({_preagg_printed:String}) AS printed \
-            SELECT formatQuerySingleLine({_preagg_sent:String}) = printed, toValidUTF8(printed)";
-        match self.catalog.probe(sql, question.login.as_ref()).params(&params).rows::<(u8, String)>().await {
-            Ok(rows) => match &rows[..] {
-                [(1, _)] => Ok(()),
-                [(_, printed)] => Err(Reason::ParserCheck.because(format_args!("we read it as {printed}"))),
-                _ => Err(Reason::ParserCheck.into()),
-            },
-            Err(error @ warehouse::Error::Server { status: 400, .. }) => {
-                Err(Reason::ParserCheck.because(error))
-            }
-            Err(error) => Err(refused(&error)),
-        }
+        self.catalog
+            .check_parser(&question.text, &question.statement.to_string(), question.login.as_ref())
+            .await
     }
 
     /// The candidate's own columns. A whole statement's DESCRIBE skips unused CTEs, and so their grants.
@@ -202,12 +185,7 @@ impl Engine {
     }
 }
 
-async fn columns(describe: warehouse::Statement) -> Result<Columns, warehouse::Error> {
-    let rows = describe.rows::<Vec<Value>>().await?;
-    let text =
-        |row: &[Value], index: usize| row.get(index).and_then(Value::as_str).unwrap_or_default().to_owned();
-    Ok(Columns {
-        names: rows.iter().map(|row| text(row, 0)).collect(),
-        types: rows.iter().map(|row| text(row, 1)).collect(),
-    })
+async fn columns(statement: warehouse::Statement) -> Result<Columns, warehouse::Error> {
+    let (names, types) = describe(statement).await?.into_iter().map(|it| (it.name, it.data_type)).unzip();
+    Ok(Columns { names, types })
 }

@@ -47,9 +47,7 @@ impl Jobs {
             let rows = rows.map_err(|error| Reason::ReadFailed.because(failure::note(&error)))?;
             let lost = ledger.jobs.iter().filter(|job| {
                 let found = rows.get(&job.id).copied().unwrap_or(0);
-                // Someone else's table may merge rows, or feed views that count as written too.
-                let intact = found == job.written_rows || !work.policy.own_table && found > 0;
-                job.status == Status::Ready && !intact
+                job.status == Status::Ready && !work.policy.is_intact(job.written_rows, found)
             });
             let lost: Vec<_> = lost.map(|job| job.id.as_str()).collect();
             for lost in lost.chunks(500) {

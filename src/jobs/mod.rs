@@ -85,6 +85,18 @@ impl From<&PreaggregateRule> for Policy {
     }
 }
 
+impl Policy {
+    /// For a query whose rows may have no time to slice them by, and whose author wants it stored whatever it gains.
+    pub fn per_window(ttl: Schedule, zone: Tz, max_shapes: u32) -> Self {
+        Self { ttl, zone, max_job_span: Duration::ZERO, min_gain: 0.0, max_shapes, own_table: true }
+    }
+
+    /// Whether a job still has its rows. Someone else's table may merge rows, or feed views that count as written too.
+    pub fn is_intact(&self, written: u64, found: u64) -> bool {
+        found == written || !self.own_table && found > 0
+    }
+}
+
 impl Work {
     fn bands(&self, range: Range, now: i64) -> Vec<Band> {
         self.policy.ttl.bands(now, self.policy.zone, &self.shape.grid, range)

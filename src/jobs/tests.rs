@@ -23,6 +23,7 @@ fn days(start: i64, end: i64) -> Range {
 
 fn work(ttl: Schedule) -> Work {
     let shape = Shape {
+        basis: None,
         id: ShapeId::of(""),
         table: TableName::new("preagg", "events"),
         columns: Vec::new(),

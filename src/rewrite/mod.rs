@@ -6,6 +6,7 @@ pub mod preaggregate;
 mod purity;
 mod run;
 mod settings;
+pub mod template;
 mod time;
 
 use std::collections::BTreeMap;

@@ -111,6 +111,25 @@ pub fn tokenize(sql: &str) -> Result<Vec<Token<'_>>, ParseError> {
     Ok(tokens)
 }
 
+/// The tokens of SQL that has parsed, without the semicolon that may end it.
+pub fn tokens(sql: &str) -> Vec<&str> {
+    tokenize(sql).map_or(vec![sql], |tokens| {
+        tokens.iter().map(|token| token.text).filter(|text| *text != ";").collect()
+    })
+}
+
+/// `sql` with a type in each `{name}`, without which ClickHouse cannot parse it.
+pub fn with_typed_placeholders(sql: &str) -> String {
+    let (mut typed, mut copied) = (String::new(), 0);
+    for tokens in tokenize(sql).unwrap_or_default().windows(3) {
+        if tokens[0].is("{") && tokens[2].is("}") {
+            typed += &format!("{}:String", &sql[copied..tokens[1].end()]);
+            copied = tokens[1].end();
+        }
+    }
+    typed + &sql[copied..]
+}
+
 fn kind(token: &Raw, text: &str) -> Option<Kind> {
     Some(match token {
         Raw::Whitespace(_) => return None,

@@ -1,10 +1,12 @@
 //! Stored results, described as data: what planning asks for and jobs deliver. No I/O.
 
+mod basis;
 mod freshness;
 mod recipe;
 mod shape;
 mod slice;
 
+pub use basis::{Basis, SourceBasis};
 pub use freshness::{Freshness, Unwatched};
 pub use recipe::{Pattern, Piece, Recipe, Stamp};
 pub use shape::{Shape, ShapeId, StoredColumn};

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::Recipe;
+use super::{Basis, Recipe};
 use crate::sql::TableName;
 use crate::time::Grid;
 
@@ -40,12 +40,15 @@ impl fmt::Display for ShapeId {
 pub struct Shape {
     pub id: ShapeId,
     pub table: TableName,
-    /// The columns beside `job_id`, `time_window_start` and `expires_at`.
+    /// The columns beside `job_id`, `time_window_start` and `expires_at`. One may give the second another type.
     pub columns: Vec<StoredColumn>,
     pub grid: Grid,
     pub recipe: Recipe,
     /// The query without its range, for people.
     pub summary: String,
+    /// `None` if only a request may fill it.
+    #[serde(default)]
+    pub basis: Option<Basis>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

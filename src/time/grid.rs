@@ -74,6 +74,18 @@ impl Grid {
         std::iter::successors(first, move |last| (last.end < range.end).then(|| grid.window(last.end)))
     }
 
+    /// The windows that `range` touches, in runs of at most `size`, newest first.
+    pub fn batches(&self, range: Range, size: usize) -> impl Iterator<Item = Range> + use<> {
+        let grid = *self;
+        let ending_at = move |end: i64| {
+            let starts =
+                std::iter::successors(Some(end), |at| (*at > range.start).then(|| grid.floor(at - 1)));
+            starts.skip(1).take(size).last().map(|start| Range::new(start, end))
+        };
+        let newest = ending_at(grid.ceil(range.end)).filter(|_| !range.is_empty());
+        std::iter::successors(newest, move |batch| ending_at(batch.start))
+    }
+
     /// The first instant of a local day, counted from 1970-01-01.
     fn midnight(&self, day: i64) -> i64 {
         let local = day * DAY;

@@ -6,12 +6,15 @@ use std::time::Duration;
 
 use moka::future::Cache;
 use secrecy::ExposeSecret;
+use serde_json::Value;
 
 use super::{Error, Statement, Warehouse};
 use crate::catalog::{Caller, Function, FunctionKind, Functions, Server, SettingInfo, is_known_volatile};
 use crate::key::Key;
 use crate::reason::{Decline, Reason};
 use crate::request::Login;
+use crate::sql::quote;
+use crate::stored::StoredColumn;
 
 /// How long a change to a user's roles, profile or row policies may go unseen.
 pub const ACCESS_TTL: Duration = Duration::from_secs(3);
@@ -44,6 +47,14 @@ pub fn refused(error: &Error) -> Decline {
         Error::Server { .. } => Reason::Refused.because(error),
         _ => catalog_failed(error),
     }
+}
+
+/// Runs a DESCRIBE.
+pub async fn describe(statement: Statement) -> Result<Vec<StoredColumn>, Error> {
+    let rows = statement.rows::<Vec<Value>>().await?;
+    let text =
+        |row: &[Value], index: usize| row.get(index).and_then(Value::as_str).unwrap_or_default().to_owned();
+    Ok(rows.iter().map(|row| StoredColumn { name: text(row, 0), data_type: text(row, 1) }).collect())
 }
 
 impl Catalog {
@@ -95,6 +106,28 @@ impl Catalog {
         match login {
             Some(login) => statement.as_caller(login),
             None => statement,
+        }
+    }
+
+    /// ClickHouse must format the text as it formats our reprint, in which every operator has its brackets.
+    pub async fn check_parser(
+        &self,
+        sent: &str,
+        printed: &str,
+        login: Option<&Login>,
+    ) -> Result<(), Decline> {
+        let texts = [("_preagg_sent", sent), ("_preagg_printed", printed)];
+        let params = BTreeMap::from(texts.map(|(name, text)| (name.to_owned(), quote::parameter(text))));
+        let sql = "WITH formatQuerySingleLine({_preagg_printed:String}) AS printed \
+            SELECT formatQuerySingleLine({_preagg_sent:String}) = printed, toValidUTF8(printed)";
+        match self.probe(sql, login).params(&params).rows::<(u8, String)>().await {
+            Ok(rows) => match &rows[..] {
+                [(1, _)] => Ok(()),
+                [(_, printed)] => Err(Reason::ParserCheck.because(format_args!("we read it as {printed}"))),
+                _ => Err(Reason::ParserCheck.into()),
+            },
+            Err(error @ Error::Server { status: 400, .. }) => Err(Reason::ParserCheck.because(error)),
+            Err(error) => Err(refused(&error)),
         }
     }
 

@@ -7,7 +7,7 @@ mod storage;
 mod tables;
 mod watch;
 
-pub use catalog::{Catalog, catalog_failed, refused};
+pub use catalog::{Catalog, catalog_failed, describe, refused};
 pub use client::{Error, Statement, Summary, Warehouse};
 pub use policies::Policies;
 pub use storage::{Insert, Storage, TableSize, is_missing_table};

@@ -131,10 +131,11 @@ impl Storage {
     }
 
     fn definitions(&self, shape: &Shape, tuning: &str) -> Vec<String> {
-        let mut columns = format!(
-            "{JOB_ID} LowCardinality(String), {WINDOW_START} DateTime('UTC'), {EXPIRES_AT} DateTime('UTC')"
-        );
-        for column in &shape.columns {
+        let (window, others): (Vec<_>, Vec<_>) = shape.columns.iter().partition(|it| it.name == WINDOW_START);
+        let window = window.first().map_or("DateTime('UTC')", |column| &column.data_type);
+        let mut columns =
+            format!("{JOB_ID} LowCardinality(String), {WINDOW_START} {window}, {EXPIRES_AT} DateTime('UTC')");
+        for column in others {
             columns += &format!(", {} {}", quote::identifier(&column.name), column.data_type);
         }
         let create = |table: &TableName, engine: String| {
@@ -194,7 +195,9 @@ impl Storage {
 
     /// The rows of each job in `table`. A table that is gone has none.
     pub async fn rows_by_job(&self, table: &TableName) -> Result<HashMap<String, u64>, Error> {
-        let sql = format!("SELECT toString({JOB_ID}), count() FROM {} GROUP BY {JOB_ID}", table.sql());
+        // Someone else's table may keep the id as a UUID.
+        let id = format!("replaceAll(toString({JOB_ID}), '-', '')");
+        let sql = format!("SELECT {id}, count() FROM {} GROUP BY {JOB_ID}", table.sql());
         match pinned(self.warehouse.query(sql)).rows::<(String, u64)>().await {
             Err(error) if is_missing_table(&error) => Ok(HashMap::new()),
             rows => Ok(rows?.into_iter().collect()),

@@ -13,6 +13,7 @@ mod harness;
 mod jobs;
 mod manual;
 mod plans;
+mod precompute;
 mod reload;
 mod rules;
 mod servers;

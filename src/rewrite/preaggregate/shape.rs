@@ -8,7 +8,8 @@ use crate::reason::{Decline, Reason};
 use crate::sql::ast::{GroupBy, Join, Relation, Select, Source};
 use crate::sql::{Expr, SOURCE, TableName, list, quote};
 use crate::stored::{
-    EXPIRES_AT, JOB_ID, Pattern, Piece, Recipe, STORED, Shape, ShapeId, StoredColumn, WINDOW_START,
+    Basis, EXPIRES_AT, JOB_ID, Pattern, Piece, Recipe, STORED, Shape, ShapeId, SourceBasis, StoredColumn,
+    WINDOW_START,
 };
 use crate::time::{Grid, Range};
 
@@ -185,7 +186,18 @@ impl Candidate {
         };
         let columns =
             names.into_iter().zip(types).map(|(name, data_type)| StoredColumn { name, data_type }).collect();
-        Ok(Shape { id, table, columns, grid: layout.grid, recipe, summary: self.summary() })
+        let is_read = |name: &str| name == self.time.name || self.columns.0.contains_key(name);
+        let basis =
+            Basis { rule: self.time.name.clone(), sources: vec![SourceBasis::of(&self.table, is_read)] };
+        Ok(Shape {
+            id,
+            table,
+            columns,
+            grid: layout.grid,
+            recipe,
+            summary: self.summary(),
+            basis: Some(basis),
+        })
     }
 
     fn fill(&self, form: Form) -> Vec<Piece> {
