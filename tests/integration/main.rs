@@ -8,7 +8,6 @@ mod demo;
 mod drivers;
 mod freshness;
 mod generated;
-mod generated;
 mod harness;
 mod jobs;
 mod manual;

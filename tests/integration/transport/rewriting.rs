@@ -108,7 +108,7 @@ fn a_read_that_is_killed_or_out_of_time_is_not_run_again() {
     let reply =
         proxy.query(Call::sql(slow).param("query_id", &late).param("max_execution_time", 2)).expect("hit");
     assert_eq!(reply.exception_code(), Some(159));
-    let filter = format!("query_id IN ('{killed}', '{late}') AND type = 'QueryStart'");
+    let filter = format!("query_id IN ('{killed}', '{late}') AND type != 'QueryStart'");
     assert_eq!(clickhouse().logged("count()", &filter), 2);
 }
 
