@@ -34,5 +34,6 @@ pub use cli::main;
 #[cfg(fuzzing)]
 pub mod fuzzing {
     pub use crate::proxy::fuzz::request;
+    pub use crate::sql::fuzz::statement;
 }
 pub use precompute::{EnsureRequest, Ensured, Error, Preagg};

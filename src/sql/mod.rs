@@ -2,6 +2,8 @@
 
 pub mod ast;
 mod expr;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod lexer;
 pub mod operator;
 mod parser;

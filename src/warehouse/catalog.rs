@@ -185,14 +185,20 @@ impl Catalog {
     async fn load_caller(&self, login: Option<&Login>) -> Result<Arc<Caller>, Error> {
         let settings = "groupArray([name, value]) FROM system.settings WHERE changed AND alias_for = ''";
         let of_session = match login.is_some_and(|login| login.session.is_some()) {
-            true => format!("(SELECT groupArray(name) FROM system.tables WHERE database = ''), (SELECT {settings})"),
+            true => format!(
+                "(SELECT groupArray(name) FROM system.tables WHERE database = ''), (SELECT {settings})"
+            ),
             false => "[], []".into(),
         };
-        let sql = format!("SELECT currentUser(), arraySort(enabledRoles()), currentDatabase(), {of_session}, {settings}");
+        let sql = format!(
+            "SELECT currentUser(), arraySort(enabledRoles()), currentDatabase(), {of_session}, {settings}"
+        );
         type Pairs = Vec<(String, String)>;
         let row = self.probe(sql, login).rows::<(_, _, _, _, Pairs, Pairs)>().await?.pop();
-        let (user, roles, database, temporary_tables, nested, settings) = row.ok_or(Error::Decode("it has no row".into()))?;
-        let reset_in_subqueries = nested.into_iter().filter(|it| !settings.contains(it)).map(|(name, _)| name).collect();
+        let (user, roles, database, temporary_tables, nested, settings) =
+            row.ok_or(Error::Decode("it has no row".into()))?;
+        let reset_in_subqueries =
+            nested.into_iter().filter(|it| !settings.contains(it)).map(|(name, _)| name).collect();
         let settings = BTreeMap::from_iter(settings);
         Ok(Arc::new(Caller { user, roles, database, settings, temporary_tables, reset_in_subqueries }))
     }

@@ -241,8 +241,13 @@ pub fn session_is_unchanged(
     }
     // The request sets these anyway, or ClickHouse does for the length of a request or a subquery.
     let passing = settings.overridden.iter().chain(&caller.reset_in_subqueries).map(String::as_str);
-    let passing: Vec<_> = passing.chain(["database", "default_format", "output_format", "parallel_replicas_for_cluster_engines"]).collect();
-    let kept = caller.settings.iter().filter(|(name, _)| !passing.contains(&name.as_str()) && !name.starts_with("http_"));
+    let passing: Vec<_> = passing
+        .chain(["database", "default_format", "output_format", "parallel_replicas_for_cluster_engines"])
+        .collect();
+    let kept = caller
+        .settings
+        .iter()
+        .filter(|(name, _)| !passing.contains(&name.as_str()) && !name.starts_with("http_"));
     let kept: Vec<_> = kept.map(|(name, value)| Expr::string(&format!("{name}={value}"))).collect();
     conditions.push(format!(
         "(SELECT arraySort(groupArray(concat(name, '=', value))) = arraySort([{}]) FROM system.settings \

@@ -273,7 +273,9 @@ fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<
     // ClickHouse reads 13 digits as milliseconds in a row, but as an early date when it prunes parts.
     let is_misread = *side == time.expr()
         && comparisons.iter().any(|comparison| comparison.starts_with("less"))
-        && constant.as_string().is_some_and(|text| text.len() == 13 && text.bytes().all(|byte| byte.is_ascii_digit()));
+        && constant
+            .as_string()
+            .is_some_and(|text| text.len() == 13 && text.bytes().all(|byte| byte.is_ascii_digit()));
     let is_bound = is_constant(constant)
         && !is_misread
         && purity::check(constant, &context.server.functions, true).is_ok()
