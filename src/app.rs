@@ -7,6 +7,7 @@ use crate::engine::Engine;
 use crate::jobs::Jobs;
 use crate::metrics::Metrics;
 use crate::precompute::Ensurer;
+use crate::shadow::Shadow;
 use crate::upstream::Upstream;
 use crate::warehouse::{Sources, Warehouse};
 
@@ -23,6 +24,7 @@ pub struct App {
     pub sources: Arc<Sources>,
     pub engine: Arc<Engine>,
     pub ensurer: Arc<Ensurer>,
+    pub shadow: Arc<Shadow>,
 }
 
 impl App {
@@ -42,6 +44,18 @@ impl App {
             metrics.clone(),
         ));
         let ensurer = Arc::new(Ensurer::new(&config, warehouse.clone(), jobs.clone()));
-        Ok(Arc::new(Self { config, rules, metrics, upstream, warehouse, jobs, sources, engine, ensurer }))
+        let shadow = Arc::new(Shadow::new(engine.clone(), jobs.clone(), metrics.clone()));
+        Ok(Arc::new(Self {
+            config,
+            rules,
+            metrics,
+            upstream,
+            warehouse,
+            jobs,
+            sources,
+            engine,
+            ensurer,
+            shadow,
+        }))
     }
 }

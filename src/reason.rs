@@ -112,6 +112,7 @@ reasons! {
 
     // Other rules.
     Shadow "shadow" "The rule is in shadow mode.",
+    Mismatch "mismatch" "This shape's stored results were found to differ from the source. It is off until `preagg invalidate --shape`.",
     Guard "guard" "A guard refused the query.",
     BadCall "bad-call" "The query calls a rule's function wrongly, or grows too large when its rules are applied.",
     OtherUpstream "other-upstream" "A route sends the query to another upstream, or would if its session had no state. Results are stored on the main one alone.",
@@ -119,6 +120,9 @@ reasons! {
 }
 
 impl Reason {
+    /// These say nothing about the query: ClickHouse or the job store could not be asked.
+    pub const OUTAGES: [Self; 3] = [Self::UpstreamDown, Self::CatalogFailed, Self::StoreDown];
+
     /// This reason, with what a person needs to know about the case at hand.
     pub fn because(self, detail: impl fmt::Display) -> Decline {
         Decline { reason: self, detail: detail.to_string() }

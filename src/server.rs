@@ -48,6 +48,7 @@ impl Server {
             () = proxy.serve(clients, stop.clone()) => {}
             () = app.upstream.check_health() => {}
             () = app.jobs.run() => {}
+            () = app.shadow.run() => {}
             () = admin.serve(app.clone(), stop.clone()) => {}
             () = sample_history(app.metrics.history()) => {}
         }

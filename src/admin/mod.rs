@@ -6,6 +6,7 @@ mod ensure;
 mod explain;
 mod invalidate;
 mod page;
+mod shadow;
 mod status;
 mod stored;
 mod timeline;
@@ -42,6 +43,7 @@ fn api() -> Api {
         .get("/v1/shapes", "The most read shapes, with their timelines", stored::shapes)
         .get("/v1/jobs", "Jobs, newest first", stored::jobs)
         .post("/v1/ensure", "Precompute a query over a range, and get the jobs that hold it", ensure::post)
+        .get("/v1/shadow", "What comparisons with the source have found", shadow::get)
         .post("/v1/invalidate", "Forget stored windows, by rule, shape or range", invalidate::post)
         .post("/v1/explain", "What the proxy would do with a query", explain::post)
 }

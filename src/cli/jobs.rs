@@ -6,13 +6,9 @@ use std::process::ExitCode;
 use chrono::DateTime;
 use serde_json::json;
 
-use super::output;
+use super::output::{self, SHORT_ID, one_line};
 use crate::app::Failure;
 use crate::jobs::{Filter, JobEntry, SelectError, ShapeEntry, Status};
-
-/// As much of a shape's id as `--shape` needs.
-const SHORT_ID: usize = 12;
-const MAX_TEXT_CHARS: usize = 80;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -111,11 +107,4 @@ fn job_row(job: &JobEntry) -> [String; 8] {
 
 fn time(at: i64) -> String {
     DateTime::from_timestamp(at, 0).map_or_else(|| at.to_string(), |at| at.naive_utc().to_string())
-}
-
-/// Clients wrote this text, so it must not reach the terminal's controls.
-fn one_line(text: &str) -> String {
-    let mut chars = text.chars().map(|c| if c.is_control() { ' ' } else { c });
-    let start: String = chars.by_ref().take(MAX_TEXT_CHARS).collect();
-    if chars.next().is_some() { start + "…" } else { start }
 }

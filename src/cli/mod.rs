@@ -11,6 +11,8 @@ mod jobs;
 mod logging;
 pub mod output;
 mod serve;
+mod shadow;
+mod suggest;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -55,6 +57,11 @@ enum Command {
     Invalidate(invalidate::Args),
     /// Validate the configuration and the rules, then tables, columns and grants
     Check(check::Args),
+    /// Print rules for the queries in system.query_log, ranked by the time they would save
+    Suggest(suggest::Args),
+    /// Compare stored results with the source
+    #[command(subcommand)]
+    Shadow(shadow::Command),
 }
 
 impl Command {
@@ -63,6 +70,8 @@ impl Command {
             Self::Serve(args) => serve::run(args, &config).await,
             Self::Jobs(args) => jobs::run(args, &config).await,
             Self::Invalidate(args) => invalidate::run(args, &config).await,
+            Self::Suggest(args) => suggest::run(args, &config).await,
+            Self::Shadow(command) => shadow::run(command, &config).await,
             Self::Demo(args) => demo::run(args).await,
             Self::Check(args) => check::run(args, &config).await,
             Self::Explain(args) => explain::run(args, &config).await,

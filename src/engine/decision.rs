@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Errand;
 use super::fill::Served;
 use super::plan::{Declined, Plan};
 use crate::reason::{Outcome, Reason};
@@ -13,6 +14,8 @@ pub struct Decision {
     pub reason: Option<Reason>,
     pub rule: Option<Arc<str>>,
     pub action: Action,
+    /// The comparisons to make if ClickHouse answers the query.
+    pub errands: Vec<Errand>,
 }
 
 pub enum Action {
@@ -62,6 +65,7 @@ impl Decision {
             reason: Some(reason),
             rule: None,
             action: Action::Live(Live::default()),
+            errands: Vec::new(),
         }
     }
 }
@@ -89,6 +93,7 @@ impl From<Refusal> for Decision {
             reason: Some(reason),
             rule: Some(rule),
             action: Action::Reject(message),
+            errands: Vec::new(),
         }
     }
 }

@@ -87,7 +87,7 @@ impl Engine {
         if let Err(declined) = explained.await {
             explanation.declined.push((&declined).into());
         }
-        let outages = [Reason::UpstreamDown, Reason::CatalogFailed, Reason::StoreDown].map(Reason::code);
+        let outages = Reason::OUTAGES.map(Reason::code);
         explanation.is_inconclusive = explanation.declined.iter().any(|it| outages.contains(&it.reason));
         explanation
     }

@@ -2,6 +2,7 @@
 //!
 //! All that it learns is kept in bounded caches, so a warm hit asks ClickHouse and the job store nothing.
 
+mod assess;
 mod decision;
 mod explain;
 mod feedback;
@@ -10,6 +11,7 @@ mod mentions;
 mod pipeline;
 mod plan;
 mod question;
+mod shadow;
 mod verify;
 mod windows;
 
@@ -25,10 +27,12 @@ pub use self::explain::Explanation;
 use self::feedback::Failures;
 use self::mentions::Mentions;
 use self::pipeline::Stop;
-use self::plan::Declined;
+pub use self::plan::Declined;
 use self::question::Question;
+use self::shadow::Modes;
+pub use self::shadow::{Errand, Purpose, Rehearsal};
 use self::verify::Accepted;
-use crate::config::{self, Config, Mode, SharedRules};
+use crate::config::{self, Config, SharedRules};
 use crate::jobs::Jobs;
 use crate::key::Key;
 use crate::metrics::Metrics;
@@ -56,6 +60,7 @@ pub struct Engine {
     metrics: Arc<Metrics>,
 
     mentions: ArcSwap<Mentions>,
+    modes: ArcSwap<Modes>,
     shapes: Cache<ShapeId, Arc<Shape>>,
     /// What ClickHouse said of statements and of their SELECTs.
     accepted: Cache<Key, Arc<Accepted>>,
@@ -94,6 +99,7 @@ impl Engine {
         };
         Self {
             mentions: ArcSwap::from_pointee(Mentions::of(rules.load_full())),
+            modes: ArcSwap::from_pointee(Modes::of(rules.load_full())),
             rules,
             declared: config.settings.clone(),
             wait_timeout: config.jobs.wait_timeout,
@@ -129,17 +135,21 @@ impl Engine {
 
     /// May wait for a fill. Dropping the future leaves the fill running.
     pub async fn decide(&self, request: &Request) -> Decision {
-        let (question, expanded) = match self.expand(request, Some(&request.login)).await {
+        if let Some(decision) = self.only_shadowed(request) {
+            return decision;
+        }
+        let (mut question, expanded) = match self.expand(request, Some(&request.login)).await {
             Ok(both) => both,
             Err(Stop::Pass(declined)) => return declined.into(),
             Err(Stop::Refused(refusal)) => return refusal.into(),
         };
+        let in_shadow = self.set_shadow_aside(&mut question);
         let stored = async {
             expanded.may_store()?;
             self.accelerate(request, question).await
         };
         let decision = stored.await.unwrap_or_else(Decision::from);
-        expanded.apply(decision)
+        expanded.apply(decision).shadowed_by(in_shadow).verified()
     }
 
     async fn accelerate(&self, request: &Request, question: Question) -> Result<Decision, Declined> {
@@ -147,13 +157,11 @@ impl Engine {
             return Err(Reason::ClosesSession.into());
         }
         let plan = Arc::new(self.plan(question).await?);
-        if let Some(part) = plan.parts.iter().find(|part| part.candidate.rule.mode != Mode::On) {
-            return Err(part.declined(Reason::Shadow.into()));
-        }
         let rewritten = self.rewritten(&plan, None).await?;
         Ok(Decision {
             outcome: if rewritten.filled { Outcome::Fill } else { Outcome::Hit },
             reason: None,
+            errands: Vec::new(),
             rule: rewritten.served.first().map(|it| plan.parts[it.part].work.rule.clone()),
             action: Action::Stored {
                 sql: rewritten.sql,

@@ -30,7 +30,7 @@ pub struct Columns {
 
 /// A statement that ClickHouse accepts from its caller, and reads as we do.
 pub struct Accepted {
-    columns: Columns,
+    pub columns: Columns,
     at: Instant,
 }
 

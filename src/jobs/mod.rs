@@ -35,8 +35,8 @@ use ledger::Judge;
 pub use listing::{Filter, JobEntry, ShapeEntry};
 use memory::Memory;
 use signals::Signals;
-pub use store::Error as StoreError;
 use store::Store;
+pub use store::{Error as StoreError, Tallies, Tally};
 
 use crate::app::Failure;
 use crate::config::{self, Config, PreaggregateRule};
@@ -213,6 +213,10 @@ impl Jobs {
     /// Roughly the time and the rows that reading `range` from the source takes, going by its fills. From memory.
     pub fn source_cost(&self, work: &Work, range: Range) -> (Duration, u64) {
         self.memory.slot(&work.shape.id).last().cost(range)
+    }
+
+    pub fn tallies(&self) -> Tallies<'_> {
+        Tallies(&self.store)
     }
 
     /// Opens the store, and migrates it.

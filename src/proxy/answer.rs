@@ -70,6 +70,10 @@ impl Answer {
         Self { status: StatusCode::OK, lines: Vec::new(), source: Source::Text(Bytes::new()) }
     }
 
+    pub fn is_success(&self) -> bool {
+        self.status.is_success()
+    }
+
     /// Whether the proxy wrote it.
     pub fn is_own(&self) -> bool {
         matches!(self.source, Source::Text(_))

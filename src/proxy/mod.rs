@@ -28,6 +28,7 @@ use waiting::Waiting;
 use crate::app::App;
 use crate::engine::Engine;
 use crate::metrics::Metrics;
+use crate::shadow::Shadow;
 use crate::upstream::Upstream;
 use crate::{config, tls};
 
@@ -36,6 +37,7 @@ const MAX_REFUSALS: usize = 64;
 
 pub struct Proxy {
     engine: Arc<Engine>,
+    shadow: Arc<Shadow>,
     upstream: Arc<Upstream>,
     metrics: Arc<Metrics>,
     config: config::Listener,
@@ -50,6 +52,7 @@ impl Proxy {
         let config = app.config.listener.clone();
         Ok(Arc::new(Self {
             engine: app.engine.clone(),
+            shadow: app.shadow.clone(),
             upstream: app.upstream.clone(),
             metrics: app.metrics.clone(),
             tls: config.tls.as_ref().map(tls::acceptor).transpose()?,

@@ -138,6 +138,9 @@ impl Relay<'_> {
             && (self.kind != Some(Kind::Select) || envelope.url.is_on("close_session"))
         {
             self.change = Some(SessionChange::new(engine, envelope.login()));
+            if self.kind == Some(Kind::Stateful) {
+                self.proxy.shadow.session_has_state(&envelope.login());
+            }
         }
         let reason = match (content, self.kind) {
             (Err(reason), _) => reason,
@@ -175,10 +178,23 @@ impl Relay<'_> {
         content: &Content<'_>,
         request: Request,
     ) -> (Verdict, Result<Answer, Refusal>) {
-        let Some(Decision { outcome, reason, rule, action }) = self.decide(&request).await else {
+        let Some(Decision { outcome, reason, rule, action, errands }) = self.decide(&request).await else {
             return (Verdict::pass(Reason::Killed), Err(Refusal::Killed));
         };
-        let mut verdict = Verdict { outcome, reason, rule };
+        let (verdict, answer) = self.act(content, Verdict { outcome, reason, rule }, action).await;
+        // Only now, so that a comparison never competes with the query that it is for.
+        if answer.as_ref().is_ok_and(Answer::is_success) {
+            errands.into_iter().for_each(|errand| self.proxy.shadow.submit(&request, errand));
+        }
+        (verdict, answer)
+    }
+
+    async fn act(
+        &mut self,
+        content: &Content<'_>,
+        mut verdict: Verdict,
+        action: Action,
+    ) -> (Verdict, Result<Answer, Refusal>) {
         let live = match action {
             Action::Reject(message) => return (verdict, Err(Refusal::Guard(message))),
             Action::Live(live) => live,

@@ -80,8 +80,15 @@ pub fn tokenize(sql: &str) -> Result<Vec<Token<'_>>, ParseError> {
     if sql.len() > MAX_BYTES {
         return Err(ParseError::TooLarge);
     }
-    let raw = Tokenizer::new(&ClickHouse, sql).with_unescape(false).tokenize_with_location();
-    let raw = raw.map_err(|error| ParseError::Syntax(error.to_string()))?;
+    let (tokens, error) = tokenize_start(sql);
+    error.map_or(Ok(tokens), Err)
+}
+
+/// The tokens up to the first mistake, of a text of any length.
+pub fn tokenize_start(sql: &str) -> (Vec<Token<'_>>, Option<ParseError>) {
+    let mut raw = Vec::new();
+    let ended =
+        Tokenizer::new(&ClickHouse, sql).with_unescape(false).tokenize_with_location_into_buf(&mut raw);
 
     // The tokenizer counts lines and characters; we need bytes.
     let mut chars = sql.char_indices().peekable();
@@ -108,7 +115,7 @@ pub fn tokenize(sql: &str) -> Result<Vec<Token<'_>>, ParseError> {
             _ => tokens.push(Token { kind, text, start }),
         }
     }
-    Ok(tokens)
+    (tokens, ended.err().map(|error| ParseError::Syntax(error.to_string())))
 }
 
 /// The tokens of SQL that has parsed, without the semicolon that may end it.

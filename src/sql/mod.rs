@@ -1,6 +1,7 @@
 //! ClickHouse's SQL: parse it, resolve its names, print it. Knows no rules and does no I/O.
 
 pub mod ast;
+mod clock;
 mod expr;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -11,16 +12,19 @@ mod print;
 pub mod quote;
 mod resolve;
 mod scope;
+mod script;
 mod table_name;
 pub mod unquote;
 mod walk;
 
+pub use clock::stop_clock;
 pub use expr::{Call, Expr, Over, Star};
 pub use lexer::{tokens, with_typed_placeholders};
 pub use parser::{bind_identifiers, parse, parse_expr, parse_string_map};
 pub use print::list;
 pub use resolve::{Budget, Names, RESERVED_PREFIX, SOURCE, column, column_of, is_lambda_parameter};
 pub use scope::{Origin, Scope, Scoped, scoped_selects};
+pub use script::statements;
 pub use table_name::TableName;
 
 use crate::reason::{Decline, Reason};

@@ -163,7 +163,7 @@ impl Expr {
 
 impl Select {
     /// The bodies of its CTEs, and its subqueries in FROM.
-    fn tables(&self) -> impl Iterator<Item = &Query> {
+    pub fn tables(&self) -> impl Iterator<Item = &Query> {
         let ctes = self
             .with
             .iter()

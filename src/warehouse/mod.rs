@@ -3,6 +3,7 @@
 mod catalog;
 mod client;
 mod policies;
+mod query_log;
 mod storage;
 mod tables;
 mod watch;
@@ -10,5 +11,6 @@ mod watch;
 pub use catalog::{Catalog, catalog_failed, describe, refused};
 pub use client::{Error, Statement, Summary, Warehouse};
 pub use policies::Policies;
+pub use query_log::{LogFilter, Logged};
 pub use storage::{Insert, Storage, TableSize, is_missing_table};
 pub use watch::{Sources, View};

@@ -16,5 +16,7 @@ mod precompute;
 mod reload;
 mod rules;
 mod servers;
+mod shadow;
 mod status_page;
+mod suggest;
 mod transport;

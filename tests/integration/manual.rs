@@ -61,6 +61,11 @@ fn rules() {
 }
 
 #[test]
+fn shadow() {
+    run_examples("docs/shadow.md");
+}
+
+#[test]
 fn configuration_and_operations() {
     run_examples("docs/configuration.md");
     run_examples("docs/operations.md");

@@ -1,6 +1,7 @@
 // The token, the polling and the explain box. Paths are relative, so the page works under any prefix.
 
 import { find } from "./dom.js";
+import { showShadow } from "./shadow.js";
 import { showShapes } from "./shapes.js";
 import { showTraffic } from "./traffic.js";
 
@@ -63,7 +64,7 @@ async function refresh() {
     warn(status.rules_error && `The rule files were refused, and the earlier rules stay: ${status.rules_error}`);
     find("#about").textContent = status.version;
     showTraffic(status);
-    await panel("#shapes", "v1/shapes", showShapes);
+    await Promise.all([panel("#shapes", "v1/shapes", showShapes), panel("#shadow", "v1/shadow", showShadow)]);
   } catch (error) {
     if (error instanceof Unauthorized) enter(false);
     warn(error instanceof Unauthorized ? null : `The proxy does not answer: ${message(error)}`);

@@ -3,6 +3,7 @@
 //! Each transaction that changes a shape or its jobs first raises the shape's version. That serialises them
 //! across processes, and lets a proxy load only what changed. Each change of status names the status it expects.
 
+mod comparisons;
 mod jobs;
 mod shapes;
 mod upkeep;
@@ -17,6 +18,7 @@ use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
 use sqlx::{Any, AnyPool, ConnectOptions, Connection, Transaction};
 use tracing::{info, warn};
 
+pub use comparisons::{Tallies, Tally};
 pub use jobs::{Ending, Lease};
 pub use upkeep::ShapeUse;
 

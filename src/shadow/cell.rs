@@ -1,0 +1,124 @@
+//! Whether two values of one column are the same.
+
+/// How far two floats may be apart, as a share of the larger, or of 1 if both are smaller.
+const FLOAT64: f64 = 1e-9;
+const FLOAT32: f64 = 1e-5;
+/// How far two estimates may be apart, as a share of the larger.
+const ESTIMATE: f64 = 0.05;
+
+/// How well ClickHouse repeats a value from one run to the next, best first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Precision {
+    /// Up to the last digits of a float.
+    #[default]
+    Exact,
+    /// A float that was rounded, so its last digits can tip it either way.
+    Rounded,
+    /// As by `quantile`, which samples.
+    Estimate,
+    /// One of several right values, as by `any`.
+    Arbitrary,
+}
+
+/// Best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Likeness {
+    Same,
+    /// They differ, and yet both may be right.
+    Doubtful,
+    Different,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Column {
+    precision: Precision,
+    /// `None` if it holds no floats.
+    tolerance: Option<f64>,
+    /// It holds other numbers too, as a tuple may.
+    has_integers: bool,
+}
+
+impl Column {
+    pub fn new(data_type: &str, precision: Precision) -> Self {
+        let has = |part| data_type.contains(part);
+        let holds_states = data_type.replace("SimpleAggregateFunction", "").contains("AggregateFunction");
+        Self {
+            precision: if holds_states { Precision::Arbitrary } else { precision },
+            tolerance: has("Float").then(|| if has("Float64") { FLOAT64 } else { FLOAT32 }),
+            has_integers: has("Int"),
+        }
+    }
+
+    /// Whether only equal bytes are the same.
+    pub fn is_strict(self) -> bool {
+        self.precision == Precision::Exact && self.tolerance.is_none()
+    }
+
+    pub fn compare(self, a: &[u8], b: &[u8]) -> Likeness {
+        let all_numbers = |are_near: &dyn Fn(Number, Number) -> bool| {
+            let (a, b) = (pieces(a), pieces(b));
+            a.len() == b.len()
+                && a.iter().zip(b).all(|(a, b)| {
+                    *a == b || Number::parse(a).zip(Number::parse(b)).is_some_and(|(a, b)| are_near(a, b))
+                })
+        };
+        let within = |a: Number, b: Number, share: f64, floor: f64| {
+            (a.value - b.value).abs() <= share * a.value.abs().max(b.value.abs()).max(floor)
+        };
+        let floats_agree = |tolerance| {
+            all_numbers(&|a, b| {
+                !(self.has_integers && a.is_whole && b.is_whole) && within(a, b, tolerance, 1.0)
+            })
+        };
+        if a == b || self.tolerance.is_some_and(floats_agree) {
+            return Likeness::Same;
+        }
+        match self.precision {
+            Precision::Rounded
+                if all_numbers(&|a, b| (a.value - b.value).abs() < 1.5 * a.unit.min(b.unit)) =>
+            {
+                Likeness::Doubtful
+            }
+            Precision::Exact | Precision::Rounded => Likeness::Different,
+            Precision::Estimate if all_numbers(&|a, b| within(a, b, ESTIMATE, 0.0)) => Likeness::Same,
+            Precision::Estimate | Precision::Arbitrary => Likeness::Doubtful,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Number {
+    pub value: f64,
+    is_whole: bool,
+    /// The worth of its last digit.
+    unit: f64,
+}
+
+impl Number {
+    /// Only finite ones.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let text = str::from_utf8(text).ok()?;
+        let value = text.parse().ok().filter(|value: &f64| value.is_finite())?;
+        let decimals = text.split_once('.').map_or(0, |(_, decimals)| decimals.len());
+        Some(Self { value, is_whole: !text.contains(['.', 'e']), unit: 0.1_f64.powf(decimals as f64) })
+    }
+}
+
+/// Cuts an array, tuple or map at its punctuation. A quoted string stays whole.
+fn pieces(cell: &[u8]) -> Vec<&[u8]> {
+    let (mut pieces, mut start, mut is_quoted, mut is_escaped) = (Vec::new(), 0, false, false);
+    for (at, byte) in cell.iter().enumerate() {
+        match byte {
+            _ if is_escaped => is_escaped = false,
+            b'\\' => is_escaped = true,
+            b'\'' => is_quoted = !is_quoted,
+            b'[' | b']' | b'(' | b')' | b'{' | b'}' | b',' | b':' if !is_quoted => {
+                pieces.extend([&cell[start..at], &cell[at..=at]]);
+                start = at + 1;
+            }
+            _ => {}
+        }
+    }
+    pieces.push(&cell[start..]);
+    pieces
+}

@@ -1,0 +1,181 @@
+//! Runs a query and its rewrite, and repeats both until a difference is confirmed or explained.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::answer::{Answer, FORMAT};
+use super::compare::{Comparison, compare};
+use super::leeway::{Facts, Leeway};
+use super::verdict::{Aspect, Doubt, Finding, Mismatch, Skip, Verdict};
+use crate::engine::{Declined, Engine, Purpose, Rehearsal};
+use crate::reason::Reason;
+use crate::request::{Login, Request};
+use crate::sql::ast::Relation;
+use crate::sql::stop_clock;
+use crate::warehouse;
+
+const MAX_RESULT_BYTES: usize = 8 << 20;
+const QUERY_TIMEOUT: Duration = Duration::from_secs(120);
+/// The pause before each repeat. A difference counts only if it outlasts them all, and with them a replica's lag.
+const PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(250), Duration::from_secs(1)];
+
+pub struct Trial<'a> {
+    pub engine: &'a Arc<Engine>,
+    pub request: &'a Request,
+    /// `None` is the proxy's account.
+    pub login: Option<&'a Login>,
+    pub purpose: &'a Purpose,
+}
+
+impl Trial<'_> {
+    pub async fn run(&self) -> Result<Finding, Declined> {
+        let rehearsal = self.engine.rehearse(self.request, self.login, self.purpose, None).await?;
+        let mut subjects = Vec::new();
+        for subject in rehearsal.shapes().map(|(rule, shape)| (rule.clone(), Some(shape.clone()))) {
+            if !subjects.contains(&subject) {
+                subjects.push(subject);
+            }
+        }
+        let verdict = self.judge(rehearsal).await.unwrap_or_else(|early| early);
+        Ok(Finding { subjects, verdict })
+    }
+
+    /// An error is a verdict too, reached before the end.
+    async fn judge(&self, rehearsal: Rehearsal) -> Result<Verdict, Verdict> {
+        let source = self.source(&rehearsal).await?;
+        let leeway = Arc::new(leeway(&rehearsal, &source));
+        let now = rehearsal.now();
+        let stored = self.stored(rehearsal).await?.1;
+        match compared(&source, &stored, &leeway).await {
+            Comparison::Same => Ok(matched(&source, &stored)),
+            Comparison::Doubtful(doubt) => Ok(Verdict::Inconclusive(doubt)),
+            Comparison::Different(_) => self.confirm(&source, &leeway, now).await,
+        }
+    }
+
+    /// Each repeat looks at the source after one run of the original and before the next. A row that is the same
+    /// in all of those runs cannot be excused by ingest or by `max_staleness`.
+    async fn confirm(&self, first: &Arc<Answer>, leeway: &Arc<Leeway>, now: i64) -> Result<Verdict, Verdict> {
+        let (mut suspects, mut is_changing): (Vec<_>, _) = ((0..first.rows.len()).collect(), false);
+        let mut verdict = Verdict::Inconclusive(Doubt::Unconfirmed);
+        for pause in PAUSES {
+            tokio::time::sleep(pause).await;
+            let rehearsal = self.engine.rehearse(self.request, self.login, self.purpose, Some(now)).await;
+            let rehearsal = rehearsal.map_err(|_| Verdict::Inconclusive(Doubt::Unconfirmed))?;
+            let (rehearsal, stored) = self.stored(rehearsal).await?;
+            let mut difference = match compared(first, &stored, leeway).await {
+                Comparison::Same => return Ok(matched(first, &stored)),
+                Comparison::Doubtful(doubt) => return Ok(Verdict::Inconclusive(doubt)),
+                Comparison::Different(difference) => difference,
+            };
+            let source = self.source(&rehearsal).await?;
+            match compared(first, &source, leeway).await {
+                Comparison::Same | Comparison::Doubtful(Doubt::Inexact | Doubt::Ties) => {}
+                _ if compared(&source, &stored, leeway).await == Comparison::Same => {
+                    return Ok(matched(&source, &stored));
+                }
+                Comparison::Different(moved) if [moved.aspect, difference.aspect] == [Aspect::Rows; 2] => {
+                    is_changing = true;
+                    suspects.retain(|row| moved.missing.binary_search(row).is_err());
+                }
+                _ => return Ok(Verdict::Inconclusive(Doubt::Changing)),
+            }
+            suspects.retain(|row| difference.missing.binary_search(row).is_ok());
+            if is_changing {
+                if suspects.is_empty() {
+                    return Ok(Verdict::Inconclusive(Doubt::Changing));
+                }
+                difference.missing.clone_from(&suspects);
+            }
+            let mismatch = Mismatch::new(harmless_sql(&rehearsal), first, &stored, &difference);
+            verdict = Verdict::Mismatched(mismatch.into());
+        }
+        Ok(verdict)
+    }
+
+    async fn source(&self, rehearsal: &Rehearsal) -> Result<Arc<Answer>, Verdict> {
+        let answer = self.answer(rehearsal, &rehearsal.source_sql).await;
+        answer.map_err(|error| Verdict::Inconclusive(limit_met(&error).unwrap_or(Doubt::SourceFailed)))
+    }
+
+    /// A client would have got the original's answer after a failure, so that is no mismatch.
+    async fn stored(&self, rehearsal: Rehearsal) -> Result<(Rehearsal, Arc<Answer>), Verdict> {
+        let error = match self.answer(&rehearsal, &rehearsal.stored_sql).await {
+            Ok(answer) => {
+                self.engine.rehearsed(&rehearsal);
+                return Ok((rehearsal, answer));
+            }
+            Err(error) => error,
+        };
+        Err(limit_met(&error).map(Verdict::Inconclusive).unwrap_or_else(|| {
+            self.engine.rehearsal_failed(rehearsal, error.code());
+            Verdict::Skipped(Skip::Declined(Reason::ReadFailed.because(error)))
+        }))
+    }
+
+    async fn answer(&self, rehearsal: &Rehearsal, sql: &str) -> Result<Arc<Answer>, warehouse::Error> {
+        let statement = self.engine.side(rehearsal, stop_clock(sql, rehearsal.now()));
+        let id = format!("preagg-shadow-{}", uuid::Uuid::now_v7());
+        let statement = statement.query_id(&id).timeout(QUERY_TIMEOUT).max_bytes(MAX_RESULT_BYTES);
+        let result = statement.answer(FORMAT).await;
+        if matches!(result, Err(warehouse::Error::Timeout)) {
+            // Anyone may kill a query of their own, whereas a time limit is a setting that some may not change.
+            let kill = format!("KILL QUERY WHERE query_id = '{id}' AND user = currentUser()");
+            let _ = self.engine.side(rehearsal, kill).execute().await;
+        }
+        let (body, summary) = result?;
+        let has_totals = rehearsal.query().selects().iter().any(|select| select.totals);
+        let mut answer = Answer::parse(&body, has_totals, summary.elapsed);
+        // A column without an alias is named for the constant that stands for the clock, but only in the original.
+        let constant = format!("({}", rehearsal.now());
+        for (name, described) in answer.names.iter_mut().zip(rehearsal.names()) {
+            if name.contains(&constant) {
+                *name = described.replace('\\', "\\\\");
+            }
+        }
+        Ok(Arc::new(answer))
+    }
+}
+
+fn limit_met(error: &warehouse::Error) -> Option<Doubt> {
+    match error {
+        warehouse::Error::TooLarge(_) => Some(Doubt::TooLarge),
+        warehouse::Error::Timeout => Some(Doubt::Timeout),
+        _ => None,
+    }
+}
+
+fn matched(source: &Answer, stored: &Answer) -> Verdict {
+    Verdict::Matched { source: source.elapsed, stored: stored.elapsed }
+}
+
+fn leeway(rehearsal: &Rehearsal, answer: &Answer) -> Leeway {
+    let mut columns = rehearsal.shapes().flat_map(|(_, shape)| &shape.columns);
+    let facts = Facts {
+        functions: rehearsal.functions(),
+        names: &answer.names,
+        has_floats: columns.any(|column| column.data_type.contains("Float")),
+        cuts_result: rehearsal.cuts_result(),
+    };
+    Leeway::of(rehearsal.query(), &facts)
+}
+
+/// Off the threads that serve clients.
+async fn compared(want: &Arc<Answer>, got: &Arc<Answer>, leeway: &Arc<Leeway>) -> Comparison {
+    let (want, got, leeway) = (want.clone(), got.clone(), leeway.clone());
+    let comparison = tokio::task::spawn_blocking(move || compare(&want, &got, &leeway)).await;
+    comparison.unwrap_or(Comparison::Doubtful(Doubt::Unconfirmed))
+}
+
+/// The statement, unless it may hold a password or a key.
+fn harmless_sql(rehearsal: &Rehearsal) -> Option<&str> {
+    let may_hold_secret = rehearsal.query().selects().into_iter().any(|select| {
+        select.sources().any(|source| matches!(source.relation, Relation::Function { .. }))
+            || select
+                .exprs()
+                .into_iter()
+                .flat_map(|expr| expr.calls())
+                .any(|call| call.name.contains("crypt"))
+    });
+    (!may_hold_secret).then_some(&rehearsal.source_sql)
+}
