@@ -56,7 +56,7 @@ CREATE TABLE preagg_jobs (
     -- For a tier, a hash of the slices that it sums up. Empty for a fill.
     made_from TEXT NOT NULL,
     -- The fingerprint of the source.
-    mark TEXT NOT NULL,
+    mark TEXT NOT NULL DEFAULT '',
     -- JSON: the ranges that the job no longer serves.
     voided TEXT NOT NULL DEFAULT '[]',
     -- Jobs that were claimed together share a heartbeat. alive_until_ms is by the store's clock.

@@ -147,10 +147,9 @@ impl Jobs {
     /// Claims those of `ranges` that nobody has claimed since `ledger`, and starts filling them.
     async fn start(&self, request: &Request<'_>, ledger: &Ledger, ranges: &[Range]) -> Result<(), Decline> {
         let Request { work, slot, source, background, .. } = request;
-        let job =
-            |range: &Range| Job::new(*range, source.mark(&work.shape.grid, *range).into(), String::new());
+        let wanted = ranges.iter().map(|range| Job::new(*range, String::new())).collect();
         let batch = Batch::new(self, work, slot, *background);
-        batch.start_fills(ledger.state.clone(), ranges.iter().map(job).collect(), source.clone()).await
+        batch.start_fills(ledger.state.clone(), wanted, source.clone()).await
     }
 
     /// Until none of `awaited` is pending.

@@ -51,7 +51,7 @@ pub struct Job {
     pub born: i64,
     /// For a tier, a hash of the slices that it sums up. Empty for a fill.
     pub made_from: String,
-    /// The source as it was before the INSERT began.
+    /// The source as it was before the INSERT began. Empty until the job is ready.
     pub mark: Arc<str>,
     /// The parts of `range` that were invalidated or filled anew.
     pub voided: Vec<Range>,
@@ -69,14 +69,14 @@ pub struct Job {
 
 impl Job {
     /// A job that is yet to be claimed.
-    pub(super) fn new(range: Range, mark: Arc<str>, made_from: String) -> Self {
+    pub(super) fn new(range: Range, made_from: String) -> Self {
         Self {
             id: uuid::Uuid::now_v7().simple().to_string(),
             range,
             status: Status::Pending,
             born: 0,
             made_from,
-            mark,
+            mark: Arc::default(),
             voided: Vec::new(),
             started_at_ms: 0,
             changed_at_ms: 0,

@@ -30,7 +30,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use invalidate::{Invalidated, SelectError, Selector};
-pub use job::{Job, Status};
+pub use job::Status;
 use ledger::Judge;
 pub use listing::{Filter, JobEntry, ShapeEntry};
 use memory::Memory;

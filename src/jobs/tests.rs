@@ -8,8 +8,9 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::json;
 
+use super::job::Job;
 use super::ledger::{Judge, Ledger, ShapeState};
-use super::{Job, Policy, Status, Work, now_ms, tiers};
+use super::{Policy, Status, Work, now_ms, tiers};
 use crate::sql::TableName;
 use crate::stored::{Freshness, Recipe, Shape, ShapeId, Slice, Unwatched};
 use crate::time::{DAY, Grid, Range, Schedule, Tiling};
@@ -39,7 +40,7 @@ fn work(ttl: Schedule) -> Work {
 /// Started a minute ago, for an hour.
 fn ready(born: i64, range: Range) -> Job {
     let started_at_ms = now_ms() - 60_000;
-    let job = Job::new(range, "".into(), String::new());
+    let job = Job::new(range, String::new());
     Job { status: Status::Ready, born, started_at_ms, expires_at: started_at_ms / 1000 + 3600, ..job }
 }
 

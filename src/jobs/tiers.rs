@@ -169,7 +169,7 @@ impl Jobs {
                 let expires_at =
                     touching(&slices, run).map(|slice| expiries[&slice.job_id]).min().unwrap_or(0);
                 let sources = apply(&ledger, cut(&slices, run).collect());
-                let tier = Job::new(run, "".into(), made_from);
+                let tier = Job::new(run, made_from);
                 let batch = Batch::new(self, work, slot, true);
                 if !batch.merge(tier, &sources, expires_at, (rows * MAX_ROW_SHARE) as u64).await {
                     break;

@@ -26,6 +26,7 @@ const CREATE_TIMEOUT: Duration = Duration::from_secs(10);
 const UNKNOWN_TABLE: u32 = 60;
 const UNKNOWN_DATABASE: u32 = 81;
 const UNKNOWN_SETTING: u32 = 115;
+const NOTHING_TO_KILL: u32 = 785;
 
 /// Whatever the account's profile says, a fill stores every row or fails, and has done so when it returns.
 const PINNED: [(&str, &str); 22] = [
@@ -253,7 +254,10 @@ impl Storage {
     async fn everywhere(&self, sql: String) -> Result<(), Error> {
         let mut result = Ok(());
         for server in &self.servers {
-            result = server.query(&sql).execute().await.and(result);
+            match server.query(&sql).execute().await {
+                Err(error) if error.code() != Some(NOTHING_TO_KILL) => result = Err(error),
+                _ => {}
+            }
         }
         result
     }

@@ -72,8 +72,8 @@ impl Store {
             }
             let insert = format!(
                 "INSERT INTO preagg_jobs (id, namespace, shape_id, range_start, range_end, status, born, version, \
-                 made_from, mark, batch, alive_until_ms, changed_at_ms) \
-                 VALUES ($1, $2, $3, $4, $5, 'pending', $6, $6, $7, $8, $9, {} + $10, $11)",
+                 made_from, batch, alive_until_ms, changed_at_ms) \
+                 VALUES ($1, $2, $3, $4, $5, 'pending', $6, $6, $7, $8, {} + $9, $10)",
                 self.clock()
             );
             for job in &mut wanted {
@@ -86,7 +86,6 @@ impl Store {
                     .bind(job.range.end)
                     .bind(version)
                     .bind(&job.made_from)
-                    .bind(&*job.mark)
                     .bind(&lease.batch)
                     .bind(lease.time.as_millis() as i64)
                     .bind(job.changed_at_ms)

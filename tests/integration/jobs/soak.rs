@@ -146,12 +146,11 @@ impl Fleet {
                 "Postgres"
             }
             _ => {
-                let killed = fill.map(|id| clickhouse().run(format!("KILL QUERY WHERE query_id = '{id}'")));
-                if killed.is_some_and(|killed| !killed.is_empty()) {
-                    "fill"
-                } else {
-                    "none: the fill had ended"
-                }
+                let kill =
+                    |id| clickhouse().query(Call::post("/", format!("KILL QUERY WHERE query_id = '{id}'")));
+                let killed =
+                    fill.map(kill).is_some_and(|reply| reply.status == 200 && !reply.body.is_empty());
+                if killed { "fill" } else { "none: the fill had ended" }
             }
         }
     }
