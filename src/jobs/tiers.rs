@@ -170,7 +170,8 @@ impl Jobs {
                     touching(&slices, run).map(|slice| expiries[&slice.job_id]).min().unwrap_or(0);
                 let sources = apply(&ledger, cut(&slices, run).collect());
                 let tier = Job::new(run, made_from);
-                let batch = Batch::new(self, work, slot, true);
+                // At normal priority: a merge is short, but would hold its permit for long if a busy server starved it.
+                let batch = Batch::new(self, work, slot, false);
                 if !batch.merge(tier, &sources, expires_at, (rows * MAX_ROW_SHARE) as u64).await {
                     break;
                 }

@@ -77,7 +77,7 @@ impl Store {
             "PRAGMA busy_timeout = 2500; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL"
         } else {
             // A proxy that hangs in a transaction must not keep a shape locked.
-            "SET idle_in_transaction_session_timeout = '2s'; SET client_min_messages = warning"
+            "SET idle_in_transaction_session_timeout = '2s'; SET client_min_messages = error"
         };
         let pool = AnyPoolOptions::new()
             // SQLite's writers would only queue, by sleeping.

@@ -43,13 +43,16 @@ impl Store {
             sorted.sort();
             let mut tx = self.pool().begin().await?;
             for (shape, reads) in sorted {
-                sqlx::query("UPDATE preagg_shapes SET reads = reads + $3, used_at = $4 WHERE namespace = $1 AND id = $2")
-                    .bind(self.namespace())
-                    .bind(&shape.0)
-                    .bind(i64::from(*reads))
-                    .bind(now())
-                    .execute(&mut *tx)
-                    .await?;
+                sqlx::query(
+                    "UPDATE preagg_shapes SET reads = reads + $3, used_at = $4 \
+                     WHERE namespace = $1 AND id = $2",
+                )
+                .bind(self.namespace())
+                .bind(&shape.0)
+                .bind(i64::from(*reads))
+                .bind(now())
+                .execute(&mut *tx)
+                .await?;
             }
             tx.commit().await
         };
@@ -62,7 +65,8 @@ impl Store {
         loop {
             let page = sqlx::query(
                 "SELECT id, table_database, table_name, used_at, reads, rest_until, retired_at, \
-                 (SELECT coalesce(min(rule), '') FROM preagg_shape_rules WHERE namespace = $1 AND shape_id = id) AS rule \
+                 (SELECT coalesce(min(rule), '') FROM preagg_shape_rules \
+                 WHERE namespace = $1 AND shape_id = id) AS rule \
                  FROM preagg_shapes WHERE namespace = $1 AND id > $2 ORDER BY id LIMIT $3",
             )
             .bind(self.namespace())

@@ -10,7 +10,8 @@ use super::*;
 /// Writes `server.crt` and `server.key`, as Postgres names them, for the owner of `folder`. Gives the certificate.
 fn certify(folder: &Path) -> Vec<u8> {
     let arguments = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 1 -subj /CN=test \
-        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE -out server.crt -keyout server.key";
+        -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE \
+        -out server.crt -keyout server.key";
     Output::of(Command::new("openssl").args(arguments.split_whitespace()).current_dir(folder)).ok();
     chown(folder.join("server.key"), Some(folder.metadata().unwrap().uid()), None).unwrap();
     fs::read(folder.join("server.crt")).unwrap()
