@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use futures_util::{StreamExt, stream};
+use futures_util::future::{join, join_all};
+use futures_util::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 use tracing::warn;
 
 use super::failure::{self, Cause};
@@ -31,6 +32,9 @@ const LOW_GAIN_REST: Duration = Duration::from_secs(DAY as u64);
 
 /// Stored rows that are enough to judge a shape's gain before its other fills have ended.
 const EARLY_VERDICT_ROWS: u64 = 1_000_000;
+
+/// How long a filled job waits for others of its batch, to be confirmed with them.
+const GATHER: Duration = Duration::from_millis(400);
 
 const STORE_RETRY: Duration = Duration::from_millis(250);
 
@@ -85,10 +89,12 @@ impl Batch {
             self.left.store(claimed.len(), SeqCst);
             // Queuing no more than can run lets other batches take turns with this one.
             let at_once = if self.background { 1 } else { self.jobs.config.max_concurrent_fills.into() };
-            self.supervise(
-                stream::iter(claimed).for_each_concurrent(at_once, |job| self.fill(job, &*source)),
-            )
-            .await;
+            let (filled, to_confirm) = mpsc::channel(claimed.len().max(1));
+            let fills = async {
+                let filled = filled;
+                stream::iter(claimed).for_each_concurrent(at_once, |job| self.fill(job, &filled)).await;
+            };
+            self.supervise(join(fills, self.confirm(to_confirm, &*source)).map(drop)).await;
             drop(queued);
         });
         claim.await.unwrap_or_else(|_| Err(Reason::Internal.into()))
@@ -145,7 +151,7 @@ impl Batch {
         self.jobs.ended(&self.slot.id, &self.persist(end).await.unwrap_or_default()).await;
     }
 
-    async fn fill(&self, mut job: Job, source: &dyn Freshness) {
+    async fn fill(&self, mut job: Job, filled: &mpsc::Sender<Job>) {
         let running = self.jobs.running.acquire().await;
         if self.halted.load(SeqCst) {
             return;
@@ -171,9 +177,24 @@ impl Batch {
         }
         drop(running);
         if job.status == Status::Ready {
-            job.mark = source.confirm(&self.work.shape.grid, job.range).await.into();
+            let _ = filled.send(job).await;
+        } else {
+            self.finish(&job).await;
         }
-        self.finish(&job).await;
+    }
+
+    /// Finishes filled jobs under their confirmed marks, in groups that share one look at the source.
+    async fn confirm(&self, mut filled: mpsc::Receiver<Job>, source: &dyn Freshness) {
+        while let Some(first) = filled.recv().await {
+            let mut jobs = vec![first];
+            let gather = async { while filled.recv_many(&mut jobs, usize::MAX).await > 0 {} };
+            let _ = tokio::time::timeout(GATHER, gather).await;
+            let finish = |mut job: Job| async move {
+                job.mark = source.confirm(&self.work.shape.grid, job.range).await.into();
+                self.finish(&job).await;
+            };
+            join_all(jobs.into_iter().map(finish)).await;
+        }
     }
 
     /// The shortest TTL of these windows.

@@ -17,7 +17,11 @@ use crate::warehouse::{Error, Warehouse, tables};
 /// A query that finds a look this far through its life starts the next, and does not wait for it.
 const REFRESH_AT: f64 = 0.8;
 
-/// A look that ran into its deadline is not tried again for this long, so that queries do not all wait for one.
+/// How long a failure is shared, so that a busy table that cannot be watched is not asked on every query.
+const FAILURE_LIFE: Duration = Duration::from_millis(200);
+
+/// After a look that took [`SLOW`] to fail, queries pass for [`REST`], so that they do not all wait for one.
+const SLOW: Duration = Duration::from_secs(2);
 const REST: Duration = Duration::from_secs(5);
 
 /// What the server said about a table at one moment.
@@ -41,11 +45,11 @@ pub struct Watcher {
 
 #[derive(Default)]
 struct State {
-    /// The last look that ended, and when it started. A failure serves as long as a success would.
+    /// The last look that ended, and when it started.
     last: Option<(Instant, Outcome)>,
     /// The last look that succeeded.
     good: Option<Arc<Look>>,
-    running: Option<Shared<BoxFuture<'static, ()>>>,
+    running: Option<Shared<BoxFuture<'static, bool>>>,
     resting_until: Option<Instant>,
 }
 
@@ -62,12 +66,12 @@ impl Watcher {
                 let mut state = self.state.lock();
                 if let Some((started, outcome)) = state.last.clone() {
                     let age = arrived.checked_duration_since(started);
-                    let life = if outcome.is_ok() { max_age } else { max_age.min(Duration::from_secs(1)) };
+                    let life = if outcome.is_ok() { max_age } else { max_age.min(FAILURE_LIFE) };
                     if state.resting_until.is_some_and(|until| arrived < until) {
                         return outcome;
                     }
                     if age.is_none_or(|age| age < life) {
-                        if age.is_some_and(|age| age > life.mul_f64(REFRESH_AT)) {
+                        if outcome.is_ok() && age.is_some_and(|age| age > life.mul_f64(REFRESH_AT)) {
                             state.running.get_or_insert_with(|| self.start());
                         }
                         return outcome;
@@ -75,7 +79,9 @@ impl Watcher {
                 }
                 state.running.get_or_insert_with(|| self.start()).clone()
             };
-            running.await;
+            if !running.await {
+                return Err(Reason::WatchFailed.because("the proxy is stopping"));
+            }
         }
     }
 
@@ -84,21 +90,22 @@ impl Watcher {
         self.state.lock().good.as_ref().filter(|good| good.started > look.started).unwrap_or(look).clone()
     }
 
-    /// In a task of its own, so that it ends even if every caller leaves.
-    fn start(self: &Arc<Self>) -> Shared<BoxFuture<'static, ()>> {
-        let (watcher, started) = (self.clone(), Instant::now());
+    /// In a task of its own, so that it ends even if every caller leaves. False if the proxy is stopping.
+    fn start(self: &Arc<Self>) -> Shared<BoxFuture<'static, bool>> {
+        let watcher = self.clone();
         let task = tokio::spawn(async move {
+            let started = Instant::now();
             let taken = std::panic::AssertUnwindSafe(watcher.take(started)).catch_unwind().await;
             let outcome = taken.unwrap_or_else(|_| Err(Reason::Internal.into())).map(Arc::new);
             let mut state = watcher.state.lock();
             if let Ok(look) = &outcome {
                 state.good = Some(look.clone());
             }
-            let was_slow = outcome.is_err() && started.elapsed() > Duration::from_secs(1);
+            let was_slow = outcome.is_err() && started.elapsed() > SLOW;
             state.resting_until = was_slow.then(|| Instant::now() + REST);
             (state.last, state.running) = (Some((started, outcome)), None);
         });
-        task.map(drop).boxed().shared()
+        task.map(|ended| ended.is_ok()).boxed().shared()
     }
 
     async fn take(&self, started: Instant) -> Result<Look, Decline> {

@@ -170,6 +170,23 @@ fn a_part_that_is_dropped_and_loaded_again_shows() {
 }
 
 #[test]
+fn a_row_that_a_ttl_deletes_shows_though_another_takes_its_place() {
+    let live = Live::new(&format!("{UNPARTITIONED} TTL toDate(ts) + 1 DELETE WHERE v = 7"));
+    live.run("SYSTEM STOP MERGES live; INSERT INTO live VALUES ('2026-02-10 12:30:00', 0, 7)");
+    let swap = "INSERT INTO live VALUES ('2026-02-10 12:30:00', 0, 8), ('2026-04-01 00:00:00', 0, 1); \
+                SYSTEM START MERGES live; OPTIMIZE TABLE live FINAL";
+    assert!(live.refilled_after(swap) > 0);
+}
+
+#[test]
+fn a_value_that_a_column_ttl_resets_shows() {
+    let live = Live::new(UNPARTITIONED);
+    live.run("ALTER TABLE live MODIFY COLUMN v Int64 TTL toDate(ts) + 1; SYSTEM STOP MERGES live");
+    live.run("INSERT INTO live VALUES ('2026-02-10 12:30:00', 0, 7)");
+    assert!(live.refilled_after("SYSTEM START MERGES live; OPTIMIZE TABLE live FINAL") > 0);
+}
+
+#[test]
 fn an_update_that_moves_a_row_into_an_empty_window_shows() {
     let live = Live::new("MergeTree ORDER BY id");
     live.run("ALTER TABLE live DELETE WHERE toDate(ts) = '2026-02-10'");
@@ -258,7 +275,7 @@ fn every_shard_is_followed_and_one_that_is_down_fails_the_look() {
         ));
     }
     first.run("CREATE TABLE shop.live AS shop.local ENGINE = Distributed(shards, shop, local)");
-    let proxy = Setup::on(&first).rules(rule("live", "ts", AT_ONCE)).start();
+    let proxy = Setup::on(&first).account("proxy").rules(rule("live", "ts", AT_ONCE)).start();
     let sql =
         format!("SELECT toDate(ts) AS day, count(), sum(v) FROM shop.live WHERE {FEBRUARY} GROUP BY day");
     proxy.same(&sql).expect("fill");

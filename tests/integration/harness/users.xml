@@ -71,6 +71,7 @@
                 <query>GRANT CREATE DATABASE, CREATE TABLE, DROP TABLE, SELECT, INSERT, ALTER DELETE ON preagg*.*</query>
                 <query>GRANT TABLE ENGINE ON MergeTree</query>
                 <query>GRANT SELECT ON system.parts</query>
+                <query>GRANT READ ON REMOTE</query>
                 <query>GRANT SELECT ON system.processes</query>
                 <query>GRANT SELECT ON system.row_policies</query>
             </grants>
