@@ -1,5 +1,6 @@
 //! Builds the parts of a proxy from its configuration. Nothing here listens.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::config::{Config, SharedRules};
@@ -19,6 +20,8 @@ pub struct App {
     pub rules: SharedRules,
     pub metrics: Arc<Metrics>,
     pub upstream: Arc<Upstream>,
+    /// Those that routes send queries to.
+    pub other_upstreams: BTreeMap<String, Arc<Upstream>>,
     pub warehouse: Warehouse,
     pub jobs: Jobs,
     pub sources: Arc<Sources>,
@@ -32,6 +35,10 @@ impl App {
     pub async fn new(config: Config, rules: SharedRules) -> Result<Arc<Self>, Failure> {
         let metrics = Arc::new(Metrics::default());
         let upstream = Arc::new(Upstream::new(&config.clickhouse)?);
+        let mut other_upstreams = BTreeMap::new();
+        for (name, other) in &config.upstreams {
+            other_upstreams.insert(name.clone(), Arc::new(Upstream::new(&other.beside(&config.clickhouse))?));
+        }
         let warehouse = Warehouse::new(upstream.clone(), &config.clickhouse);
         let jobs = Jobs::new(&config, warehouse.clone(), metrics.clone())?;
         let sources = Arc::new(Sources::new(warehouse.clone()));
@@ -50,6 +57,7 @@ impl App {
             rules,
             metrics,
             upstream,
+            other_upstreams,
             warehouse,
             jobs,
             sources,

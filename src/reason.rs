@@ -116,6 +116,9 @@ reasons! {
     Guard "guard" "A guard refused the query.",
     BadCall "bad-call" "The query calls a rule's function wrongly, or grows too large when its rules are applied.",
     OtherUpstream "other-upstream" "A route sends the query to another upstream, or would if its session had no state. Results are stored on the main one alone.",
+    StorageUnfit "storage-unfit" "The query does not meet the conditions of a route's storage, or a rollup would not answer it exactly.",
+    NoGain "no-gain" "Splitting this listing would not read less.",
+    RowCount "row-count" "The format reports `rows_before_limit_at_least`, which a split would lower. The rule can allow that.",
     Internal "internal" "The proxy hit a fault of its own; the log has it.",
 }
 

@@ -44,9 +44,10 @@ impl Server {
         let Self { app, proxy, clients, admin, address, admin_address } = self;
         let rules = app.rules.load().names().len();
         info!(%address, admin = %admin_address, rules, version = env!("CARGO_PKG_VERSION"), "listening");
+        let upstreams = app.other_upstreams.values().chain([&app.upstream]);
         tokio::select! {
             () = proxy.serve(clients, stop.clone()) => {}
-            () = app.upstream.check_health() => {}
+            _ = futures_util::future::join_all(upstreams.map(|upstream| upstream.check_health())) => {}
             () = app.jobs.run() => {}
             () = app.shadow.run() => {}
             () = admin.serve(app.clone(), stop.clone()) => {}

@@ -15,8 +15,10 @@ mod storage;
 #[cfg(test)]
 mod tests;
 mod text;
+mod upstream;
 pub mod value;
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
@@ -34,6 +36,7 @@ pub use rules::*;
 pub use settings::Settings;
 pub use storage::Storage;
 pub use text::read_text;
+pub use upstream::NamedUpstream;
 
 /// The configuration of preagg. Paths are relative to this file, and `${NAME}` reads the environment.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -46,6 +49,8 @@ pub struct Config {
     pub rules: PathBuf,
     pub listener: Listener,
     pub clickhouse: ClickHouse,
+    /// Other servers, by the names that routes give them.
+    pub upstreams: BTreeMap<String, NamedUpstream>,
     pub admin: Admin,
     pub jobs: Jobs,
     pub storage: Storage,
@@ -60,6 +65,7 @@ impl Default for Config {
             rules: "rules".into(),
             listener: Listener::default(),
             clickhouse: ClickHouse::default(),
+            upstreams: BTreeMap::new(),
             admin: Admin::default(),
             jobs: Jobs::default(),
             storage: Storage::default(),
@@ -94,6 +100,12 @@ impl Config {
         }
         self.listener.validate().map_err(|invalid| invalid.under("listener"))?;
         self.clickhouse.validate().map_err(|invalid| invalid.under("clickhouse"))?;
+        for (name, upstream) in &self.upstreams {
+            upstream
+                .beside(&self.clickhouse)
+                .validate()
+                .map_err(|invalid| invalid.under(name).under("upstreams"))?;
+        }
         self.admin.validate(self.listen).map_err(|invalid| invalid.under("admin"))?;
         self.jobs.validate().map_err(|invalid| invalid.under("jobs"))?;
         self.storage.validate().map_err(|invalid| invalid.under("storage"))?;
@@ -106,6 +118,9 @@ impl Config {
         self.rules = folder.join(&self.rules);
         self.listener.anchor(folder);
         self.clickhouse.anchor(folder);
+        for ca in self.upstreams.values_mut().filter_map(|upstream| upstream.ca.as_mut()) {
+            *ca = folder.join(&ca);
+        }
         self.admin.anchor(folder);
         self.jobs.anchor(folder);
     }

@@ -157,10 +157,30 @@ fn name_part(text: &str) -> Option<(&str, &str)> {
 
 /// A column's name, which may stand in backquotes as it does in SQL.
 pub fn column<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    let text = String::deserialize(deserializer)?;
+    parse_column(&String::deserialize(deserializer)?).map_err(D::Error::custom)
+}
+
+fn parse_column(text: &str) -> Result<String, &'static str> {
     let text = text.trim();
     match text.strip_prefix('`').and_then(|text| text.strip_suffix('`')).unwrap_or(text) {
-        "" => Err(D::Error::custom("must name a column")),
+        "" => Err("must name a column"),
         name => Ok(name.into()),
     }
+}
+
+pub fn columns<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    let texts = Vec::<String>::deserialize(deserializer)?;
+    texts.iter().map(|text| parse_column(text).map_err(D::Error::custom)).collect()
+}
+
+pub fn some_column<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    column(deserializer).map(Some)
+}
+
+pub fn some_table<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<TableName>, D::Error> {
+    table(deserializer).map(Some)
+}
+
+pub fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    DurationText::deserialize(deserializer).map(Some)
 }

@@ -51,6 +51,8 @@ const HOUR: Duration = Duration::from_secs(3600);
 pub struct Engine {
     rules: SharedRules,
     declared: config::Settings,
+    /// The names of the upstreams beside the main one.
+    upstreams: Vec<String>,
     wait_timeout: Duration,
     warehouse: Warehouse,
     catalog: Arc<Catalog>,
@@ -102,6 +104,7 @@ impl Engine {
             modes: ArcSwap::from_pointee(Modes::of(rules.load_full())),
             rules,
             declared: config.settings.clone(),
+            upstreams: config.upstreams.keys().cloned().collect(),
             wait_timeout: config.jobs.wait_timeout,
             warehouse,
             policies: Policies::new(catalog.clone()),

@@ -1,6 +1,7 @@
 //! Runs the passes that come before preaggregation, fetches what they ask for, and has their result checked.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::plan::Declined;
 use super::{Action, Decision, Engine, Live, Question};
@@ -8,13 +9,15 @@ use crate::key::Key;
 use crate::reason::{Decline, Outcome, Reason};
 use crate::request::{Login, Request};
 use crate::rewrite::preaggregate::outline;
-use crate::rewrite::{self, Expansion, Facts, Goal, Halt, Need, Refusal, Settings, Step};
+use crate::rewrite::{self, Expansion, Facts, Goal, Halt, Need, Refusal, Settings, Step, guard};
 use crate::sql::ast::Statement;
 use crate::time::Range;
 use crate::warehouse::refused;
 
 /// How often the passes may ask for more facts. Each probe of a split takes a round.
 const MAX_ROUNDS: usize = 64;
+/// A table's extent only says where probes start, so it may be old.
+const EXTENT_AGE: Duration = Duration::from_secs(30);
 
 /// Why a query goes no further.
 pub enum Stop {
@@ -90,6 +93,37 @@ impl Engine {
         request: &Request,
         login: Option<&Login>,
     ) -> Result<(Question, Expanded), Stop> {
+        let expanded = self.run_passes(request, login).await;
+        if let Err(Stop::Pass(Declined { why, .. })) = &expanded {
+            self.guard_unparsed(&request.sql, login, why).await.map_err(Stop::Refused)?;
+            for value in request.params.values().filter(|_| request.sql.contains("Identifier")) {
+                self.guard_unparsed(value, login, why).await.map_err(Stop::Refused)?;
+            }
+        }
+        expanded
+    }
+
+    /// What the guards say of a SELECT that could not be analysed.
+    pub async fn guard_unparsed(
+        &self,
+        sql: &str,
+        login: Option<&Login>,
+        why: &Decline,
+    ) -> Result<(), Refusal> {
+        let (rules, cause) = (self.rules.load_full(), why.reason.meaning().trim_end_matches('.'));
+        // While ClickHouse is down, the client should hear just that.
+        if why.reason == Reason::UpstreamDown || guard::unparsed(sql, None, &rules, cause).is_ok() {
+            return Ok(());
+        }
+        let caller = self.catalog.caller(login).await.ok();
+        guard::unparsed(sql, caller.as_ref().map(|caller| caller.user.as_str()), &rules, cause)
+    }
+
+    async fn run_passes(
+        &self,
+        request: &Request,
+        login: Option<&Login>,
+    ) -> Result<(Question, Expanded), Stop> {
         let mut question = self.question(request, login).await?;
         let settings =
             Settings::of(&question.statement, &question.url_settings, &question.context(), &self.declared);
@@ -153,22 +187,27 @@ impl Pipeline<'_> {
         let Self { engine, question, .. } = *self;
         match need {
             Need::Table(name) => {
-                let view = engine.sources.view(&name, "", None).await;
-                self.facts.tables.insert(name, view.map(|view| view.table().clone()));
+                let table = engine.sources.table(&name).await;
+                self.facts.tables.insert(name, table);
             }
             Need::EveryRow(name, column) => {
                 let check = async {
-                    let view = engine.sources.view(&name, "", None).await?;
-                    engine
-                        .policies
-                        .check(view.table(), &column, &question.caller, question.login.as_ref())
-                        .await
+                    let table = engine.sources.table(&name).await?;
+                    engine.policies.check(&table, &column, &question.caller, question.login.as_ref()).await
                 };
                 let answer = check.await;
                 self.facts.every_row.insert(name, answer);
             }
             Need::Names => self.facts.names = Some(self.names().await),
-            Need::NoSession => self.facts.no_session = Some(self.session_is_empty().await),
+            Need::Upstream(name) => {
+                let answer = self.may_go_to(&name).await;
+                self.facts.upstreams.insert(name, answer);
+            }
+            Need::Extent(name, column) => {
+                let view = engine.sources.view(&name, &column, Some(EXTENT_AGE)).await;
+                let extent = view.and_then(|view| view.extent().ok_or(Reason::Unwatchable.into()));
+                self.facts.extents.insert(name, extent);
+            }
             Need::Ranges(sql) => {
                 let ranges = self.ranges(&sql).await;
                 self.facts.ranges.insert(sql, ranges);
@@ -235,7 +274,10 @@ impl Pipeline<'_> {
     }
 
     /// Another server has none of the session's settings and temporary tables.
-    async fn session_is_empty(&self) -> Result<(), Decline> {
+    async fn may_go_to(&self, upstream: &str) -> Result<(), Decline> {
+        if !self.engine.upstreams.iter().any(|name| name == upstream) {
+            return Err(Reason::OtherUpstream.because(format_args!("there is no [upstreams.{upstream}]")));
+        }
         let Some(login @ Login { session: Some(session), .. }) = &self.question.login else { return Ok(()) };
         let catalog = &self.engine.catalog;
         let outside = catalog.caller(Some(&Login { session: None, ..login.clone() })).await?;

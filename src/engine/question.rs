@@ -40,6 +40,7 @@ impl Question {
             caller: &self.caller,
             hidden_tables: &self.hidden_tables,
             params: &self.params,
+            url_settings: &self.url_settings,
             now: self.now,
         }
     }

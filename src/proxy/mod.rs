@@ -11,6 +11,7 @@ mod repoll;
 mod socket;
 mod waiting;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,6 +40,7 @@ pub struct Proxy {
     engine: Arc<Engine>,
     shadow: Arc<Shadow>,
     upstream: Arc<Upstream>,
+    other_upstreams: BTreeMap<String, Arc<Upstream>>,
     metrics: Arc<Metrics>,
     config: config::Listener,
     tls: Option<TlsAcceptor>,
@@ -54,6 +56,7 @@ impl Proxy {
             engine: app.engine.clone(),
             shadow: app.shadow.clone(),
             upstream: app.upstream.clone(),
+            other_upstreams: app.other_upstreams.clone(),
             metrics: app.metrics.clone(),
             tls: config.tls.as_ref().map(tls::acceptor).transpose()?,
             waiting: Waiting::default(),

@@ -18,7 +18,7 @@ use super::socket::Turn;
 use crate::engine::{Action, Decision, Engine, Live, ReadEnd};
 use crate::reason::{Outcome, Reason};
 use crate::request::{Login, Request};
-use crate::upstream::{self, Affinity, Arrival, Exchange, Head, Message, Payload};
+use crate::upstream::{self, Affinity, Arrival, Exchange, Head, Message, Payload, Upstream};
 
 /// A second run would restart a query that was killed, or double the client's time limit.
 const FINAL_ERRORS: [u32; 3] = [
@@ -159,6 +159,18 @@ impl Relay<'_> {
             }
             (Ok(_), _) => Reason::NotSelect,
         };
+        if self.kind == Some(Kind::Select) && matches!(reason, Reason::TooLarge | Reason::Unreadable) {
+            let sql = [envelope.url.get("query").unwrap_or_default(), b"\n", &body].concat();
+            let (sql, login, why) = (String::from_utf8_lossy(&sql), envelope.login(), reason.into());
+            if let Err(refusal) = Box::pin(engine.guard_unparsed(&sql, Some(&login), &why)).await {
+                let verdict = Verdict {
+                    outcome: Outcome::Reject,
+                    reason: Some(refusal.reason),
+                    rule: Some(refusal.rule),
+                };
+                return (verdict, Err(Refusal::Guard(refusal.message)));
+            }
+        }
         (Verdict::pass(reason), relayed(self.send_original().await))
     }
 
@@ -233,10 +245,27 @@ impl Relay<'_> {
     }
 
     async fn send_live(&mut self, content: &Content<'_>, live: &Live) -> Sent {
+        if let Some(upstream) =
+            live.upstream.as_ref().and_then(|name| self.proxy.other_upstreams.get(&**name))
+        {
+            match self.send_elsewhere(upstream, content, live).await {
+                Err(error @ upstream::Error::Unreachable(_)) => debug!(%error, "the main upstream stands in"),
+                sent => return sent,
+            }
+        }
         match &live.sql {
             Some(sql) => self.send_sql(content, sql, false).await,
             None => self.send_original().await,
         }
+    }
+
+    async fn send_elsewhere(&mut self, upstream: &Upstream, content: &Content<'_>, live: &Live) -> Sent {
+        let Some(sql) = &live.sql else {
+            let payload = self.body.payload();
+            return self.send(upstream, self.envelope.target, self.envelope.headers, payload).await;
+        };
+        let other = self.envelope.with_sql(content, sql, false);
+        self.send(upstream, &other.target, &other.headers, Payload::Whole(other.body)).await
     }
 
     /// `None` if the query was killed meanwhile.
@@ -282,20 +311,26 @@ impl Relay<'_> {
 
     async fn send_original(&mut self) -> Sent {
         let payload = self.body.payload();
-        self.send(self.envelope.target, self.envelope.headers, payload).await
+        self.send(&self.proxy.upstream, self.envelope.target, self.envelope.headers, payload).await
     }
 
     async fn send_sql(&self, content: &Content<'_>, sql: &str, wait: bool) -> Sent {
         let other = self.envelope.with_sql(content, sql, wait);
-        self.send(&other.target, &other.headers, Payload::Whole(other.body)).await
+        self.send(&self.proxy.upstream, &other.target, &other.headers, Payload::Whole(other.body)).await
     }
 
     /// Relays progress until the head of the answer is whole.
-    async fn send(&self, target: &[u8], headers: &http::HeaderMap, payload: Payload) -> Sent {
+    async fn send(
+        &self,
+        upstream: &Upstream,
+        target: &[u8],
+        headers: &http::HeaderMap,
+        payload: Payload,
+    ) -> Sent {
         let leaves_state = self.kind == Some(Kind::Stateful);
         let session = self.envelope.url.get("session_id").map(|id| Affinity { id, leaves_state });
         let message = Message { method: self.envelope.method, target, headers, payload, session };
-        let mut exchange = self.proxy.upstream.send(message).await?;
+        let mut exchange = upstream.send(message).await?;
         loop {
             match exchange.arrival().await? {
                 Arrival::Progress(lines) => self.turn.open_head(&lines).await,

@@ -2,12 +2,22 @@
 //!
 //! [`expand`] runs the passes that turn one statement into another. [`preaggregate`] works on their result.
 
+mod edit;
+mod function;
+pub mod guard;
+mod inputs;
+mod join;
+mod naming;
+mod pattern;
 pub mod preaggregate;
 mod purity;
+mod route;
 mod run;
 mod settings;
+mod split;
 pub mod template;
 mod time;
+mod translate;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,7 +34,18 @@ use crate::sql::ast::Statement;
 type Pass = fn(&Statement, &mut Run) -> Result<Option<Statement>, Refusal>;
 
 /// In the order in which they run.
-const PASSES: &[(&str, Pass)] = &[];
+const PASSES: &[(&str, Pass)] = &[
+    // A query that is refused costs nothing more.
+    ("guard", guard::apply),
+    // The later passes see what the bodies read.
+    ("function", function::apply),
+    // The later passes apply the rules of the table that is really read.
+    ("route", route::apply),
+    ("translate", translate::apply),
+    // These two copy conditions, which must be final by now.
+    ("join", join::apply),
+    ("split", split::apply),
+];
 
 /// Everything beside the SQL that decides what a statement means.
 pub struct Context<'a> {
@@ -34,8 +55,21 @@ pub struct Context<'a> {
     /// Temporary and external tables.
     pub hidden_tables: &'a [String],
     pub params: &'a BTreeMap<String, String>,
+    pub url_settings: &'a BTreeMap<String, String>,
     /// Unix seconds.
     pub now: i64,
+}
+
+impl Context<'_> {
+    /// A setting's value, if any part of the statement, the URL, the session or the profile sets it.
+    ///
+    /// It works where [`Settings`] declines. A value from the SQL keeps its quotes.
+    fn setting<'s>(&'s self, statement: &'s Statement, name: &str) -> Option<&'s str> {
+        let in_selects = statement.query.selects().into_iter().flat_map(|select| &select.settings);
+        let in_sql = statement.settings.iter().chain(in_selects).find(|setting| setting.name == name);
+        let outside = || self.url_settings.get(name).or(self.caller.settings.get(name));
+        in_sql.map(|setting| &setting.value).or_else(outside).map(String::as_str)
+    }
 }
 
 /// Why the passes did not reach their end.

@@ -29,8 +29,10 @@ pub enum Need {
     EveryRow(TableName, String),
     /// The names of the result's columns, if ClickHouse can run the statement as it came.
     Names,
-    /// Whether the query would run the same outside its session.
-    NoSession,
+    /// Whether the query can run on this upstream.
+    Upstream(Arc<str>),
+    /// Roughly, the oldest and the newest time in this column of a table.
+    Extent(TableName, String),
     /// The result of a query for ranges of time, which reads no table.
     Ranges(String),
     /// The result of a query for one number.
@@ -43,7 +45,8 @@ pub struct Facts {
     pub tables: HashMap<TableName, Result<Arc<Table>, Decline>>,
     pub every_row: HashMap<TableName, Result<(), Decline>>,
     pub names: Option<Result<Vec<String>, Decline>>,
-    pub no_session: Option<Result<(), Decline>>,
+    pub upstreams: HashMap<Arc<str>, Result<(), Decline>>,
+    pub extents: HashMap<TableName, Result<Range, Decline>>,
     pub ranges: HashMap<String, Result<Vec<Range>, Decline>>,
     pub counts: HashMap<String, Result<u64, Decline>>,
 }
@@ -94,6 +97,7 @@ pub struct Run<'a> {
     needs: Vec<Need>,
     applied: Vec<Arc<str>>,
     expansion: Expansion,
+    is_preview: bool,
 }
 
 impl<'a> Run<'a> {
@@ -104,7 +108,16 @@ impl<'a> Run<'a> {
         goal: Goal,
     ) -> Self {
         let (needs, applied, expansion) = Default::default();
-        Self { context, settings, goal, facts, needs, applied, expansion }
+        Self { context, settings, goal, facts, needs, applied, expansion, is_preview: false }
+    }
+
+    /// Runs a later pass to see its result, which is not reported and not sent.
+    pub fn preview<T>(&mut self, pass: impl FnOnce(&mut Self) -> T) -> T {
+        let applied = self.take_applied();
+        self.is_preview = true;
+        let result = pass(self);
+        (self.is_preview, self.applied) = (false, applied);
+        result
     }
 
     /// The rule has changed what the query means, or where it runs.
@@ -133,8 +146,8 @@ impl<'a> Run<'a> {
         }
     }
 
-    pub fn send_to(&mut self, upstream: Option<Arc<str>>) {
-        self.expansion.upstream = upstream;
+    pub fn send_to(&mut self, upstream: Arc<str>) {
+        self.expansion.upstream = Some(upstream);
     }
 
     pub fn upstream(&self) -> Option<&Arc<str>> {
@@ -155,11 +168,18 @@ impl<'a> Run<'a> {
     }
 
     pub fn result_names(&mut self) -> Option<&'a [String]> {
+        if self.is_preview {
+            return None;
+        }
         self.fact(self.facts.names.as_ref(), || Need::Names).ok().map(Vec::as_slice)
     }
 
-    pub fn can_leave_session(&mut self) -> Result<(), Decline> {
-        self.fact(self.facts.no_session.as_ref(), || Need::NoSession).copied()
+    pub fn may_go_to(&mut self, upstream: &Arc<str>) -> Result<(), Decline> {
+        self.fact(self.facts.upstreams.get(upstream), || Need::Upstream(upstream.clone())).copied()
+    }
+
+    pub fn extent(&mut self, table: &TableName, column: &str) -> Result<Range, Decline> {
+        self.fact(self.facts.extents.get(table), || Need::Extent(table.clone(), column.into())).copied()
     }
 
     pub fn ranges(&mut self, sql: String) -> Result<Vec<Range>, Decline> {

@@ -1,6 +1,6 @@
 //! The tree of a SELECT statement, in the form ClickHouse gives it: nearly everything is a function call.
 
-use super::Expr;
+use super::{Expr, TableName};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Statement {
@@ -158,6 +158,12 @@ impl From<Select> for Query {
 impl From<Relation> for Source {
     fn from(relation: Relation) -> Self {
         Self { relation, alias: None, is_final: false, sample: None }
+    }
+}
+
+impl From<&TableName> for Relation {
+    fn from(name: &TableName) -> Self {
+        Self::Named { database: Some(name.database.clone()), name: name.table.clone() }
     }
 }
 

@@ -173,6 +173,21 @@ impl Select {
         }))
     }
 
+    /// Visits the queries directly inside it.
+    fn each_nested(&mut self, mut visit: impl FnMut(&mut Query)) {
+        for with in &mut self.with {
+            if let With::Table { query, .. } = with {
+                visit(query);
+            }
+        }
+        for source in self.sources_mut() {
+            if let Relation::Subquery(query) = &mut source.relation {
+                visit(query);
+            }
+        }
+        self.exprs_mut().into_iter().flat_map(Expr::subqueries_mut).for_each(visit);
+    }
+
     fn size(&self) -> usize {
         let nested = self.tables().flat_map(Query::branches).map(Self::size);
         self.exprs().into_iter().map(Expr::size).chain(nested).sum()
@@ -200,19 +215,15 @@ impl Query {
     pub fn edit_selects(&mut self, edit: &mut impl FnMut(&mut Select)) {
         for select in self.branches_mut() {
             edit(select);
-            for with in &mut select.with {
-                if let With::Table { query, .. } = with {
-                    query.edit_selects(edit);
-                }
-            }
-            for source in select.sources_mut() {
-                if let Relation::Subquery(query) = &mut source.relation {
-                    query.edit_selects(edit);
-                }
-            }
-            for query in select.exprs_mut().into_iter().flat_map(Expr::subqueries_mut) {
-                query.edit_selects(edit);
-            }
+            select.each_nested(|query| query.edit_selects(edit));
+        }
+    }
+
+    /// Lets `edit` change every SELECT, innermost first.
+    pub fn edit_selects_upward(&mut self, edit: &mut impl FnMut(&mut Select)) {
+        for select in self.branches_mut() {
+            select.each_nested(|query| query.edit_selects_upward(edit));
+            edit(select);
         }
     }
 

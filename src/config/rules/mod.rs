@@ -2,8 +2,15 @@
 //!
 //! A new kind of rule is a file in this folder whose type implements [`Rule`], and a line in `rule_kinds!`.
 
+mod expression;
 mod folder;
+mod function;
+mod guard;
+mod join;
 mod preaggregate;
+mod route;
+mod split;
+mod translate;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,8 +18,15 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+pub use expression::Expression;
 pub use folder::{RuleFolder, SharedRules};
+pub use function::FunctionRule;
+pub use guard::{GuardRule, OnUnparsed};
+pub use join::JoinRule;
 pub use preaggregate::{Match, Mode, OnMiss, PreaggregateRule, Staleness};
+pub use route::{RouteRule, RouteStorage};
+pub use split::{SplitBy, SplitRule};
+pub use translate::{Capture, TranslateRule};
 
 use super::document::Document;
 use super::{Error, Invalid};
@@ -53,6 +67,12 @@ macro_rules! rule_kinds {
 }
 
 rule_kinds! {
+    guard: GuardRule,
+    function: FunctionRule,
+    route: RouteRule,
+    translate: TranslateRule,
+    join: JoinRule,
+    split: SplitRule,
     preaggregate: PreaggregateRule,
 }
 
@@ -66,7 +86,10 @@ impl Rules {
 
     fn add_file(&mut self, file: &Path, text: &str) -> Result<(), Error> {
         let document = Document::parse(file, text)?;
-        self.extend(document.deserialize()?).map_err(|invalid| document.locate(invalid))
+        let earlier = self.function.len();
+        self.extend(document.deserialize()?)
+            .and_then(|()| function::validate_together(&self.function, earlier))
+            .map_err(|invalid| document.locate(invalid))
     }
 }
 

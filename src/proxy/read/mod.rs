@@ -228,6 +228,9 @@ impl<'a> Envelope<'a> {
         if let Some(database) = self.header("x-clickhouse-database").filter(|name| !name.is_empty()) {
             request.database = Some(text(database)?.into());
         }
+        if let Some(format) = self.header("x-clickhouse-format") {
+            request.settings.insert("output_format".into(), text(format)?.into());
+        }
         request.database.take_if(|name| name.is_empty());
         Ok(request)
     }

@@ -82,6 +82,20 @@ impl TimeColumn {
         self.server_zone != self.session_zone && !(is_utc(&self.server_zone) && is_utc(&self.session_zone))
     }
 
+    /// For a caller to whom some hours more or less do not matter.
+    pub fn read_in_one_zone(self) -> Self {
+        Self { server_zone: self.session_zone.clone(), ..self }
+    }
+
+    /// By how many seconds a range that was meant to have this length can be longer: by a change of the clock,
+    /// and by the last second of `<=`.
+    pub fn leeway(&self, seconds: i64) -> i64 {
+        let TimeType::Instant { digits, .. } = self.data_type else { return 0 };
+        let clock_may_change =
+            seconds >= DAY && [self.zone(), &self.session_zone].iter().any(|zone| !zone.ends_with("UTC"));
+        3600 * i64::from(clock_may_change) + i64::from(digits.unwrap_or(0) == 0)
+    }
+
     /// Whether some functions would read the column in the server's zone and others in the session's.
     pub fn is_between_zones(&self) -> bool {
         self.has_two_zones() && matches!(self.data_type, TimeType::Instant { zone: None, .. })

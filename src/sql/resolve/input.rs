@@ -1,6 +1,6 @@
 //! The columns that FROM gives a SELECT.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::{SOURCE, ambiguous, column, column_of};
 use crate::catalog::{ColumnKind, Table};
@@ -20,6 +20,8 @@ pub struct Input<'a> {
     named_elements: HashMap<String, Expr>,
     /// Arrays that were joined with no alias, and so now stand for their elements.
     joined_arrays: Vec<(Expr, Expr)>,
+    /// Names that another input of a join may take.
+    foreign: HashSet<String>,
 }
 
 impl<'a> Input<'a> {
@@ -31,6 +33,7 @@ impl<'a> Input<'a> {
             qualifiers: Vec::new(),
             named_elements: HashMap::new(),
             joined_arrays: Vec::new(),
+            foreign: HashSet::new(),
         }
     }
 
@@ -55,6 +58,15 @@ impl<'a> Input<'a> {
         self
     }
 
+    pub fn among_others(self, source: &Source, foreign: HashSet<String>) -> Self {
+        let mut input = self.qualified_by(Some(source));
+        // The table's own name may be that of another input.
+        if source.alias.is_some() && !foreign.is_empty() {
+            input.qualifiers.truncate(1);
+        }
+        Self { foreign, ..input }
+    }
+
     pub fn add_element(&mut self, alias: Option<&str>, array: &Expr, element: Expr) -> Result<(), Decline> {
         match alias {
             Some(alias) if self.column(&[alias.to_owned()])?.is_some() => return ambiguous(alias),
@@ -68,6 +80,10 @@ impl<'a> Input<'a> {
     }
 
     pub fn column(&self, parts: &[String]) -> Result<Option<Expr>, Decline> {
+        let is_qualified = self.qualifiers.iter().any(|it| parts.len() > it.len() && parts.starts_with(it));
+        if !is_qualified && (self.foreign.contains(&parts[0]) || self.foreign.contains(&parts.join("."))) {
+            return ambiguous(&parts.join("."));
+        }
         if let Some(element) = self.named_elements.get(&parts[0]) {
             return Ok(Some(fields(element.clone(), &parts[1..])));
         }

@@ -7,10 +7,10 @@
 mod input;
 
 use std::cell::Cell;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use self::input::Input;
-use super::ast::{Join, Select};
+use super::ast::{Join, Select, Source};
 use super::{Call, Expr, MAX_DEPTH, MAX_NODES, Scope, Scoped, operator};
 use crate::catalog::{FunctionKind, Functions, Table};
 use crate::reason::{Decline, Reason};
@@ -106,6 +106,19 @@ impl<'a> Names<'a> {
         }
         names.add_filter(select.filter.as_ref())?;
         Ok(names)
+    }
+
+    /// The names of a SELECT that has this table as one of its inputs, with none of its filters or joins.
+    ///
+    /// Unless they are qualified, the `foreign` names may mean something else, and do not resolve.
+    pub fn into_input(
+        self,
+        scoped: &Scoped<'a>,
+        source: &Source,
+        foreign: HashSet<String>,
+    ) -> Result<Self, Decline> {
+        let (scope, aliases) = (Some(scoped.scope.clone()), aliases(scoped.select)?);
+        Ok(Self { scope, aliases, input: self.input.among_others(source, foreign), ..self })
     }
 
     pub fn add_filter(&mut self, filter: Option<&Expr>) -> Result<(), Decline> {

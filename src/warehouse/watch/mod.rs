@@ -74,9 +74,7 @@ impl Sources {
         max_staleness: Option<Duration>,
     ) -> Result<Arc<View>, Decline> {
         let is_watched = max_staleness.is_some();
-        let watcher = self.watchers.get_with((name.clone(), is_watched), || {
-            Arc::new(Watcher::new(self.warehouse.clone(), name.clone(), is_watched))
-        });
+        let watcher = self.watcher(name, is_watched);
         let look = watcher.look(max_staleness.unwrap_or(DEFINITION_AGE)).await?;
         if look.table.column(time_column).is_none() {
             return Err(Reason::TableUnknown.because(format_args!("{name} has no column {time_column}")));
@@ -86,6 +84,17 @@ impl Sources {
             self.surveys.get_with(key, || Arc::new(Survey::new(watcher, time_column)))
         });
         Ok(Arc::new(View { look, survey }))
+    }
+
+    /// The table's definition, as it was a few seconds ago at most.
+    pub async fn table(&self, name: &TableName) -> Result<Arc<Table>, Decline> {
+        Ok(self.watcher(name, false).look(DEFINITION_AGE).await?.table.clone())
+    }
+
+    fn watcher(&self, name: &TableName, is_watched: bool) -> Arc<Watcher> {
+        self.watchers.get_with((name.clone(), is_watched), || {
+            Arc::new(Watcher::new(self.warehouse.clone(), name.clone(), is_watched))
+        })
     }
 }
 
@@ -97,13 +106,17 @@ impl View {
 
     /// The oldest time in the table, if its partition key tells.
     pub fn earliest(&self) -> Option<i64> {
+        self.extent().map(|extent| extent.start)
+    }
+
+    /// From the oldest time in the table to the newest, if its partition key tells.
+    pub fn extent(&self) -> Option<Range> {
         let (snapshot, survey) = (self.look.snapshot.as_ref()?, self.survey.as_ref()?);
         // Parts without bounds hold stray rows, such as those of 1970.
         snapshot
             .parts()
             .filter_map(|(_, part)| snapshot.bounds(part, &survey.column))
-            .map(|at| at.start)
-            .min()
+            .reduce(|a, b| Range::new(a.start.min(b.start), a.end.max(b.end)))
     }
 
     /// Judges the windows of `range`. It asks ClickHouse only about parts that are new.
