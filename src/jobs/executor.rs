@@ -34,7 +34,7 @@ const LOW_GAIN_REST: Duration = Duration::from_secs(DAY as u64);
 const EARLY_VERDICT_ROWS: u64 = 1_000_000;
 
 /// How long a filled job waits for others of its batch, to be confirmed with them.
-const GATHER: Duration = Duration::from_millis(400);
+const GATHER: Duration = Duration::from_secs(2);
 
 const STORE_RETRY: Duration = Duration::from_millis(250);
 

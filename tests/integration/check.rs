@@ -98,7 +98,6 @@ fn a_distributed_source_needs_one_more_grant() {
 
     let known = "<query>GRANT SELECT ON system.parts</query>";
     server.edit_users(known, &format!("{known}<query>{grant}</query>"));
-    server.process().restart();
     assert_eq!(faults(&setup, 0), [""; 0]);
 }
 

@@ -137,14 +137,20 @@ impl TimeColumn {
 
     /// The column's last value before a second, in `zone`.
     pub fn value_before(&self, seconds: Expr, zone: &str) -> Expr {
-        let TimeType::Instant { digits: Some(_), .. } = self.data_type else {
-            return self.value_at(Expr::operator("minus", [seconds, Expr::integer(1)]), zone);
+        // Each call that we spare ClickHouse is time off every read.
+        let last_tick = |per_second: i128| match seconds.as_integer() {
+            Some(seconds) => Expr::integer(seconds * per_second - 1),
+            None => {
+                let ticks = [Expr::call("toInt64", [seconds.clone()]), Expr::integer(per_second)];
+                Expr::operator("minus", [Expr::operator("multiply", ticks), Expr::integer(1)])
+            }
         };
-        let nanoseconds =
-            Expr::operator("multiply", [Expr::call("toInt64", [seconds]), Expr::integer(1_000_000_000)]);
-        let last =
-            Expr::call("fromUnixTimestamp64Nano", [Expr::operator("minus", [nanoseconds, Expr::integer(1)])]);
-        self.value_at(last, zone)
+        match self.data_type {
+            TimeType::Instant { digits: Some(_), .. } => {
+                self.value_at(Expr::call("fromUnixTimestamp64Nano", [last_tick(1_000_000_000)]), zone)
+            }
+            _ => self.value_at(last_tick(1), zone),
+        }
     }
 
     /// A value of this column as Unix seconds.
@@ -161,8 +167,13 @@ impl TimeColumn {
         Expr::operator(comparison, [self.expr(), constant])
     }
 
+    /// As `<=` the last tick. With `<`, a key such as `toDate(time)` would have the whole next day read too.
+    fn before(&self, seconds: Expr) -> Expr {
+        Expr::operator("lessOrEquals", [self.expr(), self.value_before(seconds, self.zone())])
+    }
+
     pub fn between(&self, start: Expr, end: Expr) -> Expr {
-        Expr::operator("and", [self.compared("greaterOrEquals", start), self.compared("less", end)])
+        Expr::operator("and", [self.compared("greaterOrEquals", start), self.before(end)])
     }
 
     pub fn within(&self, range: Range) -> Expr {
@@ -171,7 +182,7 @@ impl TimeColumn {
 
     pub fn outside(&self, range: Range) -> Expr {
         let (start, end) = (Expr::integer(range.start), Expr::integer(range.end));
-        Expr::operator("or", [self.compared("less", start), self.compared("greaterOrEquals", end)])
+        Expr::operator("or", [self.before(start), self.compared("greaterOrEquals", end)])
     }
 
     /// A derived column's value where this column has the given one.

@@ -18,7 +18,7 @@ mod tests;
 mod watcher;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use moka::sync::Cache;
@@ -143,7 +143,10 @@ impl Watched {
     }
 
     async fn changed_since(&self, range: Range) -> Result<Vec<Range>, Decline> {
-        let look = self.survey.watcher.look(Duration::ZERO).await?;
+        // The pause lets all the jobs that are confirmed together arrive before the one look that they share.
+        let arrived = Instant::now();
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        let look = self.survey.watcher.look(arrived.elapsed()).await?;
         let (look, prints) = self.survey.prints(look, self.prints.grid, self.prints.range).await?;
         let mark = self.prints.mark(self.look.moment, range, &[]);
         Ok(prints.changed(&mark, range, range, look.moment.seconds()))
