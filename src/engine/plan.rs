@@ -176,8 +176,10 @@ impl Engine {
         if let Some(shape) = self.shapes.get(&id) {
             return Ok(shape);
         }
-        let types =
-            self.describe(&plan.question, &plan.settings, &candidate.raw(layout.form, [])).await?.types;
+        let types = self
+            .describe(&plan.question, &plan.settings, &candidate.raw(layout.form, []).into())
+            .await?
+            .types;
         let account =
             Settings::undoing(&*self.catalog.caller(None).await?, &plan.question.server, &self.declared);
         let shape = Arc::new(candidate.shape(layout, self.warehouse.database(), types, &account)?);

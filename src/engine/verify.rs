@@ -3,7 +3,6 @@
 //! Each answer is kept under the plan's key. That is safe for a read, on which ClickHouse checks grants again.
 //! A fill runs as the proxy's account, so [`Engine::authorize`] asks anew.
 
-use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,7 +11,8 @@ use super::{Engine, Question};
 use crate::key::Key;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
-use crate::rewrite::preaggregate::{Candidate, rewrite};
+use crate::rewrite::preaggregate::{Candidate, reading_nothing, rewrite};
+use crate::sql::ast::Query;
 use crate::warehouse::{self, describe, refused};
 
 /// How long a check that failed is not tried again.
@@ -57,11 +57,21 @@ impl Engine {
         &self,
         question: &Question,
         settings: &Settings,
-        query: &impl Display,
+        query: &Query,
     ) -> Result<Columns, Decline> {
-        columns(self.ask(question, settings, format!("DESCRIBE ({query})")))
-            .await
-            .map_err(|error| refused(&error))
+        self.columns_of(question, settings, query.clone()).await.map_err(|error| refused(&error))
+    }
+
+    async fn columns_of(
+        &self,
+        question: &Question,
+        settings: &Settings,
+        query: Query,
+    ) -> Result<Columns, warehouse::Error> {
+        let sql = format!("DESCRIBE ({})", reading_nothing(query, &question.rules));
+        let described = describe(self.ask(question, settings, sql)).await?;
+        let (names, types) = described.into_iter().map(|it| (it.name, it.data_type)).unzip();
+        Ok(Columns { names, types })
     }
 
     pub(super) async fn accepted(
@@ -95,7 +105,8 @@ impl Engine {
         if let Some(known) = self.accepted.get(&key) {
             return Ok(known.columns.clone());
         }
-        let columns = self.describe(&plan.question, &plan.settings, &candidate.standalone).await?;
+        let columns =
+            self.describe(&plan.question, &plan.settings, &candidate.standalone.clone().into()).await?;
         self.accepted.insert(key, Arc::new(Accepted { columns: columns.clone(), at: Instant::now() }));
         Ok(columns)
     }
@@ -109,7 +120,7 @@ impl Engine {
         self.policies.forget();
         for Part { candidate, .. } in parts {
             if !candidate.is_whole_statement {
-                self.describe(question, settings, &candidate.standalone).await?;
+                self.describe(question, settings, &candidate.standalone.clone().into()).await?;
             }
             self.check_policies(question, candidate).await?;
         }
@@ -121,7 +132,7 @@ impl Engine {
         let key = Key::of(&(plan.key, part.candidate.select_id, &part.work.shape.id));
         self.once(key, async {
             let read = part.candidate.standing_alone(part.read(None).select()?);
-            match columns(self.ask(&plan.question, &plan.settings, format!("DESCRIBE ({read})"))).await {
+            match self.columns_of(&plan.question, &plan.settings, read.into()).await {
                 Ok(columns) => part.columns.expect(&columns),
                 Err(error) => Err(match error.code() {
                     Some(ACCESS_DENIED) => Reason::NoGrant.because(error),
@@ -183,9 +194,4 @@ impl Engine {
             }
         })
     }
-}
-
-async fn columns(statement: warehouse::Statement) -> Result<Columns, warehouse::Error> {
-    let (names, types) = describe(statement).await?.into_iter().map(|it| (it.name, it.data_type)).unzip();
-    Ok(Columns { names, types })
 }

@@ -100,6 +100,16 @@ fn a_warm_hit_is_one_query() {
     assert_eq!(logged(), before + 10);
 }
 
+#[test]
+fn checking_a_scalar_subquery_does_not_run_it() {
+    let proxy = Proxy::start();
+    let sql = format!("SELECT name, ({}) AS people FROM teams", total("uniqExact(person_id)", "1"));
+    proxy.same(Call::sql(sql).param("quota_key", proxy.database())).expect("fill");
+    let described = format!("quota_key = '{}' AND query_kind = 'Describe'", proxy.database());
+    assert!(clickhouse().logged("count()", &described) > 0);
+    assert!(clickhouse().logged("sum(read_rows)", &described) < 100);
+}
+
 /// A table of the test's own, with the given columns taken from `shop.events`.
 fn copy(definition: &str, columns: &str, time_column: &str, extra: &str) -> (Database, Proxy) {
     let db = clickhouse().scratch();

@@ -30,7 +30,7 @@ use std::sync::Arc;
 pub use candidate::Candidate;
 pub use read::{Read, rewrite, session_is_unchanged};
 pub use shape::{Form, Layout};
-pub use verify::outline;
+pub use verify::{outline, reading_nothing};
 
 use self::source::Chain;
 use super::{Context, Settings};

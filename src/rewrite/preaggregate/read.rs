@@ -18,7 +18,7 @@ pub struct Read<'a> {
     pub shape: &'a Shape,
     /// What ClickHouse calls the candidate's columns.
     pub names: &'a [String],
-    /// `None` leaves out the checks, for a DESCRIBE, which would run them.
+    /// `None` reads no rows and makes no checks, for a DESCRIBE, which runs scalar subqueries.
     pub tiling: Option<&'a Tiling<Slice>>,
     /// The range outside which the bounds are expected to pass nothing at all.
     pub exact_range: Option<Range>,
@@ -96,10 +96,7 @@ impl Read<'_> {
             .collect();
         let stored = format!("SELECT {} FROM {} AS {STORED}", list(&columns), self.shape.table.sql());
         let Some(tiling) = self.tiling else {
-            return format!(
-                "{stored} UNION ALL {}",
-                candidate.raw(self.layout.form, candidate.bounds.terms().cloned())
-            );
+            return format!("{stored} WHERE 0 UNION ALL {}", self.no_rows());
         };
 
         let spans = tiling.stored();

@@ -1,6 +1,7 @@
 //! The texts that ClickHouse is asked about before a rewrite is trusted.
 
-use crate::sql::ast::{Select, Statement, With};
+use crate::config::Rules;
+use crate::sql::ast::{Query, Relation, Select, Statement, With};
 use crate::sql::{Expr, Scoped};
 
 /// The SELECT with what the statement around it defines, so that it can be described on its own.
@@ -17,6 +18,26 @@ pub fn standalone(scoped: &Scoped) -> Select {
     }
     select.with.splice(..0, inherited);
     select
+}
+
+/// The query with the same columns and the same need of grants, but no rows from the tables that have rules.
+///
+/// DESCRIBE runs scalar subqueries, and would else cost as much as the scan that we mean to save.
+pub fn reading_nothing(mut query: Query, rules: &Rules) -> Query {
+    let has_subquery = |select: &Select| select.exprs().into_iter().any(|expr| !expr.subqueries().is_empty());
+    if !query.selects().into_iter().any(has_subquery) {
+        return query;
+    }
+    query.edit_selects(&mut |select| {
+        if let Some(Relation::Named { name, .. }) = select.from.as_ref().map(|source| &source.relation)
+            && rules.preaggregate.iter().any(|rule| rule.table.table == *name)
+        {
+            // A plain `AND 0` would take the filter's columns out of the check of grants.
+            let no_granule = Expr::call("indexHint", [Expr::integer(0)]);
+            select.filter = Expr::all(select.filter.take().into_iter().chain([no_granule]));
+        }
+    });
+    query
 }
 
 /// The statement without the constants that cannot show in a column's name, and the parameters that can.
