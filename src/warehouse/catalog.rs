@@ -45,6 +45,8 @@ pub fn catalog_failed(error: &Error) -> Decline {
 pub fn refused(error: &Error) -> Decline {
     match error {
         Error::Server { .. } => Reason::Refused.because(error),
+        // Such as a column's name that is not UTF-8.
+        Error::Decode(_) => Reason::Unreadable.because(error),
         _ => catalog_failed(error),
     }
 }
