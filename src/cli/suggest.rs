@@ -68,7 +68,7 @@ fn print(Advice { runs, seconds, rules, passed }: &Advice, since: Duration) {
     for suggestion @ Suggestion { draft, runs, saved_seconds, .. } in rules {
         output::line("");
         let (saved, percent) = (time(*saved_seconds), 100.0 * saved_seconds / seconds);
-        comment(&format!("Would accelerate {runs} run(s), and save up to {saved} ({percent:.0}% of all)."));
+        comment(&format!("Would accelerate {runs} run(s), and save up to {saved} ({percent:.1}% of all)."));
         if !draft.derived_time.is_empty() {
             comment(
                 "derived_time holds for every row now. Keep it only if no INSERT will give those columns other values.",

@@ -88,6 +88,11 @@ impl Engine {
         sql: impl Into<String>,
     ) -> warehouse::Statement {
         let statement = self.catalog.probe(sql, question.login.as_ref());
-        statement.settings(&settings.requested).database(&question.caller.database).params(&question.params)
+        let mut statement = statement.settings(&settings.requested);
+        // The SETTINGS of the SQL are among those requested, and must not lift this one.
+        if let Some(level) = question.url_settings.get("readonly") {
+            statement = statement.setting("readonly", level);
+        }
+        statement.database(&question.caller.database).params(&question.params)
     }
 }

@@ -44,13 +44,15 @@ pub fn compare(want: &Answer, got: &Answer, leeway: &Leeway) -> Comparison {
     };
     let are_paired = missing.is_empty() && extra.is_empty();
     let misplaced = want.body().iter().zip(got.body()).position(|(a, b)| !judge.are_tied(a, b));
-    if !are_paired
-        && (leeway.cut == Cut::Anywhere || want.rows.len() == got.rows.len() && misplaced.is_none())
-    {
-        let (kept_missing, kept_extra) =
+    if !are_paired {
+        let beyond_ties =
             (judge.beyond_ties(want, &missing, got, &extra), judge.beyond_ties(got, &extra, want, &missing));
-        (missing, extra) = (kept_missing, kept_extra);
-        // Only then is it certain that other groups took their places, and not other values.
+        // Whichever of several tied rows a LIMIT keeps, their number and their keys are the same.
+        let keys_fit = want.rows.len() == got.rows.len() && misplaced.is_none();
+        if keys_fit || leeway.cut == Cut::Anywhere || !beyond_ties.0.is_empty() || !beyond_ties.1.is_empty() {
+            (missing, extra) = beyond_ties;
+        }
+        // Without these it is not certain that other groups took their places, and not other values.
         if leeway.order_is_partial || leeway.identity.is_none() || leeway.cut == Cut::Anywhere {
             doubt = Some(Doubt::Ties);
         }

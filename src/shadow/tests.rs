@@ -128,6 +128,14 @@ fn a_limit_may_choose_among_ties_and_no_more() {
     check(by_estimate, "String Float64", "a 1", "b 1.1", Ok(Some(Doubt::Ties)));
 }
 
+/// Under ingest the rows that are named here are the evidence, so a tie must not be among them.
+#[test]
+fn a_difference_leaves_out_the_rows_that_ties_explain() {
+    let (want, got) = (answer(INTEGERS, "a 9;b 1"), answer(INTEGERS, "a 10;c 1"));
+    let found = comparison(&format!("{COUNTS} ORDER BY v DESC LIMIT 2"), &want, &got);
+    assert!(matches!(found, Comparison::Different(it) if it.missing == [0] && it.extra == [0]));
+}
+
 #[test]
 fn rows_that_ties_or_estimates_select_prove_nothing() {
     let open = Ok(Some(Doubt::OpenRows));

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::answer::{Answer, FORMAT};
 use super::compare::{Comparison, compare};
-use super::leeway::{Facts, Leeway};
+use super::leeway::{Cut, Facts, Leeway};
 use super::verdict::{Aspect, Doubt, Finding, Mismatch, Skip, Verdict};
 use crate::engine::{Declined, Engine, Purpose, Rehearsal};
 use crate::reason::Reason;
@@ -69,15 +69,20 @@ impl Trial<'_> {
                 Comparison::Different(difference) => difference,
             };
             let source = self.source(&rehearsal).await?;
-            match compared(first, &source, leeway).await {
-                Comparison::Same | Comparison::Doubtful(Doubt::Inexact | Doubt::Ties) => {}
-                _ if compared(&source, &stored, leeway).await == Comparison::Same => {
+            let drift = compared(first, &source, leeway).await;
+            if !matches!(drift, Comparison::Same | Comparison::Doubtful(Doubt::Inexact | Doubt::Ties)) {
+                if compared(&source, &stored, leeway).await == Comparison::Same {
                     return Ok(matched(&source, &stored));
                 }
+                is_changing = true;
+            }
+            // A row that a LIMIT has let go may have changed unseen.
+            let uncut = Arc::new(Leeway { cut: Cut::None, ..Leeway::clone(leeway) });
+            match compared(first, &source, &uncut).await {
                 Comparison::Different(moved) if [moved.aspect, difference.aspect] == [Aspect::Rows; 2] => {
-                    is_changing = true;
                     suspects.retain(|row| moved.missing.binary_search(row).is_err());
                 }
+                _ if !is_changing => {}
                 _ => return Ok(Verdict::Inconclusive(Doubt::Changing)),
             }
             suspects.retain(|row| difference.missing.binary_search(row).is_ok());

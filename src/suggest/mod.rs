@@ -96,7 +96,7 @@ pub async fn advise(app: &App, log: &[Logged], progress: impl Fn(f64)) -> Result
         }
     }
 
-    let rules = app.rules.load_full();
+    let (rules, mut failure) = (app.rules.load_full(), None);
     let mut names: HashSet<_> = rules.preaggregate.iter().map(|rule| rule.name.to_string()).collect();
     for (table, queries) in by_table {
         let name = free_name(table, &names);
@@ -106,6 +106,11 @@ pub async fn advise(app: &App, log: &[Logged], progress: impl Fn(f64)) -> Result
         for (index, query) in queries.iter().enumerate() {
             match judged.as_ref().and_then(|judged| judged.shares[index].as_ref()) {
                 Ok(_) => runs += query.logged.runs,
+                // One query alone can make a look at the catalogue fail.
+                Err(why) if why.reason == Reason::CatalogFailed => {
+                    failure = Some(why.clone());
+                    advice.decline(Some(table), query.logged, query.seconds(), why)
+                }
                 Err(why) if Reason::OUTAGES.contains(&why.reason) => return Err(why.clone()),
                 Err(why) => advice.decline(Some(table), query.logged, query.seconds(), why),
             }
@@ -119,7 +124,7 @@ pub async fn advise(app: &App, log: &[Logged], progress: impl Fn(f64)) -> Result
     }
     advice.rules.sort_by(|a, b| b.saved_seconds.total_cmp(&a.saved_seconds));
     advice.passed.sort_by(|a, b| b.seconds.total_cmp(&a.seconds));
-    Ok(advice)
+    failure.filter(|_| advice.rules.is_empty()).map_or(Ok(advice), Err)
 }
 
 async fn best_rule(

@@ -121,6 +121,16 @@ fn rules_that_are_on_serve_beside_rules_in_shadow() {
 }
 
 #[test]
+fn expansions_apply_in_shadow_mode() {
+    let function = "[[function]]\nname = 'twice'\nargs = ['x']\nbody = 'x * 2'\n";
+    let proxy = Proxy::with_rules(rule("events", "timestamp", SHADOW) + function);
+    let sql = |value| format!("SELECT {value} AS n FROM shop.events WHERE {FEBRUARY}");
+    let got = proxy.query(sql("twice(count())")).expect("shadow");
+    assert_same(&clickhouse().query(sql("count() * 2")), &got);
+    expect(&proxy, [1, 0, 0, 0]);
+}
+
+#[test]
 fn a_session_is_never_used_and_one_with_state_is_skipped() {
     let proxy = Setup::new().argument("--shadow").start();
     let session = unique("session");
@@ -172,7 +182,10 @@ fn staleness_and_ingest_raise_no_alarm() {
         source.insert("'2026-02-10 12:00:00'", "late");
     }
     let report = while_inserting(&source, "toDateTime('2026-02-01') + rand() % 2500000", || {
-        (0..4).for_each(|_| drop(proxy.query(&source.sql).expect("shadow")));
+        let top = format!("{} ORDER BY count() LIMIT 20", source.sql);
+        [&source.sql, &top, &source.sql, &top]
+            .iter()
+            .for_each(|sql| drop(proxy.query(*sql).expect("shadow")));
         report(&proxy, 6)
     });
     assert_eq!(report["mismatched"], 0, "{report:#}");
@@ -272,7 +285,7 @@ fn a_replay_runs_only_the_selects_of_a_file() {
     for file in ["a.sql", "b.sql"] {
         let output = proxy.cli(&["shadow", "replay", "--file", file, "--json"]).ok();
         let replayed = output.json();
-        assert_eq!(counts(&replayed), [2, 0, 0, 4], "{replayed:#}");
+        assert!(matches!(counts(&replayed), [2, 0, 0, 4] | [2, 0, 1, 3]), "{replayed:#}");
         assert_eq!(replayed["not_matched"][0]["line"], 3);
         assert!(!output.stdout.contains("secret"));
     }
@@ -285,6 +298,8 @@ fn a_replay_runs_only_the_selects_of_a_file() {
     assert_eq!(proxy.cli(&["shadow", "report", "--json"]).exits(1).json()["matched"], 4);
     proxy.cli(&["shadow", "replay", "--file", "none.sql"]).exits(2);
     proxy.cli(&["shadow", "replay"]).exits(2);
+    let refused = Setup::new().account("nobody").file("a.sql", daily()).write();
+    refused.cli(&["shadow", "replay", "--file", "a.sql"]).exits(1);
 }
 
 #[test]

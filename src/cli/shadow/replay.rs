@@ -97,13 +97,18 @@ pub async fn run(args: Args, app: &App) -> Result<ExitCode, Failure> {
     app.jobs.stop().await;
     ended?;
 
+    // One query alone can make a look at the catalogue fail, and a wrong password makes them all.
+    let failure = not_matched.iter().find(|it| it.reason == Reason::CatalogFailed.code());
+    if let Some(failure) = failure.filter(|_| tallies.iter().all(|tally| tally.shape.is_empty())) {
+        return Err(Reason::CatalogFailed.because(&failure.detail).into());
+    }
     let replayed = Replayed { report: Report::of(tallies, MAX_LISTED), not_matched };
     if args.json {
         output::json(&replayed);
     } else {
         print(&replayed);
     }
-    if has_known_mismatch {
+    if has_known_mismatch && replayed.report.counts.mismatched == 0 {
         eprintln!("An earlier mismatch keeps a shape switched off: see `preagg shadow report`.");
         return Ok(ExitCode::FAILURE);
     }
@@ -137,7 +142,11 @@ async fn replay(app: &App, request: &Request) -> Result<Finding, Failure> {
     }
     let finding = app.shadow.replay(request).await?;
     match finding.verdict {
-        Verdict::Skipped(Skip::Declined(why)) if Reason::OUTAGES.contains(&why.reason) => Err(why.into()),
+        Verdict::Skipped(Skip::Declined(why))
+            if matches!(why.reason, Reason::UpstreamDown | Reason::StoreDown) =>
+        {
+            Err(why.into())
+        }
         _ => Ok(finding),
     }
 }
