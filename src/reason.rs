@@ -106,6 +106,7 @@ reasons! {
     Resting "resting" "Fills of this shape failed in a way that would recur, so it rests for a while.",
     LowGain "low-gain" "Storing this shape gains less than the rule's `min_gain`.",
     MaxShapes "max-shapes" "The rule already has `max_shapes` shapes.",
+    Outdated "outdated" "The shape's rule, or the columns that it reads, have changed since it was stored, so it is not warmed.",
     OverBudget "over-budget" "The shape was evicted to keep stored results within `storage.max_size`.",
     StoreDown "store-down" "The job store could not be reached.",
     ReadFailed "read-failed" "The rewritten query failed.",

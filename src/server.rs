@@ -14,6 +14,7 @@ use crate::admin;
 use crate::app::{App, Failure};
 use crate::config::RuleFolder;
 use crate::metrics::{History, Metrics};
+use crate::precompute::keep_warm;
 use crate::proxy::Proxy;
 
 /// The kernel lowers this to its own limit.
@@ -50,6 +51,7 @@ impl Server {
             _ = futures_util::future::join_all(upstreams.map(|upstream| upstream.check_health())) => {}
             () = app.jobs.run() => {}
             () = app.shadow.run() => {}
+            () = keep_warm(&app) => {}
             () = admin.serve(app.clone(), stop.clone()) => {}
             () = sample_history(app.metrics.history()) => {}
         }

@@ -9,7 +9,6 @@ use serde::Deserialize;
 
 use super::{Finding, Level, account, brief};
 use crate::app::App;
-use crate::config::PreaggregateRule;
 use crate::sql::{TableName, quote};
 use crate::stored::ShapeId;
 use crate::warehouse::Error;
@@ -55,11 +54,11 @@ struct Access {
     roles: Vec<Membership>,
 }
 
-pub async fn check(app: &App, rules: &[&PreaggregateRule]) -> Vec<Finding> {
+/// Each of `sources` is a table, and the name with which the tables that store its results start.
+pub async fn check(app: &App, mut sources: BTreeSet<(TableName, TableName)>) -> Vec<Finding> {
     // A failure here is reported with the account.
     let policies: Vec<Policy> = app.warehouse.query(POLICIES).rows().await.unwrap_or_default();
-    let mut sources: BTreeSet<&TableName> = rules.iter().map(|rule| &rule.table).collect();
-    sources.retain(|source| policies.iter().any(|policy| policy.is_on(source)));
+    sources.retain(|(source, _)| policies.iter().any(|policy| policy.is_on(source)));
     if sources.is_empty() {
         return Vec::new();
     }
@@ -80,8 +79,8 @@ pub async fn check(app: &App, rules: &[&PreaggregateRule]) -> Vec<Finding> {
     };
 
     let mut findings = Vec::new();
-    for source in sources {
-        let stored = ShapeId(String::new()).table(app.warehouse.database(), source);
+    for (source, prefix) in &sources {
+        let stored = ShapeId(String::new()).table(app.warehouse.database(), prefix);
         for user in access.users() {
             let names = access.with_roles(user);
             if !policies.iter().any(|policy| policy.is_on(source) && policy.applies_to(&names)) {

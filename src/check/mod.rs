@@ -5,13 +5,16 @@
 mod account;
 mod exposure;
 mod source;
+mod template;
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 
 use serde::Serialize;
 
 use crate::app::App;
 use crate::config::Mode;
+use crate::rewrite::template::stored_prefix;
 use crate::warehouse;
 
 const ACCESS_DENIED: u32 = 497;
@@ -59,7 +62,14 @@ pub async fn servers(app: &App) -> Vec<Finding> {
         for rule in &rules {
             findings.push(source::check(app, rule).await);
         }
-        findings.extend(exposure::check(app, &rules).await);
+        let mut sources: BTreeSet<_> =
+            rules.iter().map(|rule| (rule.table.clone(), rule.table.clone())).collect();
+        for rule in app.rules.load_full().template.iter().filter(|rule| rule.mode != Mode::Off) {
+            let (finding, tables) = template::check(app, rule).await;
+            findings.push(finding);
+            sources.extend(tables.into_iter().map(|table| (table, stored_prefix(rule))));
+        }
+        findings.extend(exposure::check(app, sources).await);
     }
     findings.extend(job_store(app).await);
     findings

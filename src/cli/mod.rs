@@ -13,6 +13,7 @@ pub mod output;
 mod serve;
 mod shadow;
 mod suggest;
+mod warm;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -51,6 +52,8 @@ enum Command {
     Demo(demo::Args),
     /// Show what the proxy would do with a query; changes nothing
     Explain(explain::Args),
+    /// Fill a range ahead of time, for a rule, a query or a template
+    Warm(warm::Args),
     /// List stored shapes and their jobs
     Jobs(jobs::Args),
     /// Forget stored windows, by rule, shape or range
@@ -68,6 +71,7 @@ impl Command {
     async fn run(self, config: PathBuf) -> Result<ExitCode, Failure> {
         match self {
             Self::Serve(args) => serve::run(args, &config).await,
+            Self::Warm(args) => warm::run(args, &config).await,
             Self::Jobs(args) => jobs::run(args, &config).await,
             Self::Invalidate(args) => invalidate::run(args, &config).await,
             Self::Suggest(args) => suggest::run(args, &config).await,

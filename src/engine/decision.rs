@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Errand;
 use super::fill::Served;
 use super::plan::{Declined, Plan};
+use super::template::TemplateReads;
 use crate::reason::{Outcome, Reason};
 use crate::rewrite::Refusal;
 
@@ -40,9 +41,9 @@ pub struct Live {
 }
 
 /// What the engine needs to know of a stored read once it has ended.
-pub struct Receipt {
-    pub(super) plan: Arc<Plan>,
-    pub(super) served: Vec<Served>,
+pub enum Receipt {
+    Aggregations { plan: Arc<Plan>, served: Vec<Served> },
+    Templates(TemplateReads),
 }
 
 /// How a stored read ended.

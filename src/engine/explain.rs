@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::pipeline::Stop;
 use super::plan::{Declined, Plan};
 use super::{Engine, Question};
+use crate::jobs::Work;
 use crate::reason::{Decline, Outcome, Reason};
 use crate::request::Request;
 use crate::rewrite::preaggregate::{Form, rewrite};
@@ -49,7 +50,7 @@ pub struct StoredSelect {
     pub rule: String,
     pub shape: String,
     pub table: String,
-    /// `values` or `states`.
+    /// `values`, `states`, or for a template `rows`.
     pub form: &'static str,
     pub window: String,
     pub timezone: &'static str,
@@ -67,6 +68,45 @@ pub struct DeclinedSelect {
     pub detail: String,
 }
 
+impl Explanation {
+    pub(super) fn reads_stored(&mut self, sql: String) {
+        let is_warm = self.stored.iter().all(|it| it.missing.is_empty());
+        (self.sql, self.outcome) = (Some(sql), if is_warm { Outcome::Hit } else { Outcome::Fill }.code());
+    }
+}
+
+impl StoredSelect {
+    /// Also gives the slices that a read would have once each of `missing` was filled.
+    pub(super) fn of(
+        work: &Work,
+        form: &'static str,
+        mut slices: Vec<Slice>,
+        missing: Vec<Range>,
+    ) -> (Self, Vec<Slice>) {
+        let shape = &work.shape;
+        let fill = |&range| {
+            let job = Stamp { job_id: "new", range, expires_at: Range::STORABLE.end, sources: &[] };
+            shape.recipe.fill.render(&shape.table, &shape.grid, &job)
+        };
+        let texts = |ranges: Vec<Range>| ranges.iter().map(Range::to_string).collect();
+        let window = std::time::Duration::from_secs(shape.grid.width().unsigned_abs());
+        let select = Self {
+            rule: work.rule.to_string(),
+            shape: shape.id.to_string(),
+            table: shape.table.to_string(),
+            form,
+            window: humantime::format_duration(window).to_string(),
+            timezone: shape.grid.zone().name(),
+            stored: texts(coalesce(slices.iter().map(|slice| slice.range))),
+            missing: texts(coalesce(missing.clone())),
+            fill: missing.first().map(fill),
+        };
+        let new = |range| Slice { job_id: "new".into(), range, job_range: range, job_rows: 1 };
+        slices.extend(missing.into_iter().map(new));
+        (select, slices)
+    }
+}
+
 impl From<&Declined> for DeclinedSelect {
     fn from(Declined { rule, why }: &Declined) -> Self {
         let rule = rule.as_deref().map(str::to_owned);
@@ -80,6 +120,10 @@ impl Engine {
         let mut explanation = Explanation { outcome: Outcome::Pass.code(), ..Explanation::default() };
         let explained = async {
             let Some(question) = self.explain_passes(request, &mut explanation).await? else { return Ok(()) };
+            if !question.calls.is_empty() {
+                self.explain_templates(&question, &mut explanation).await;
+                return Ok(());
+            }
             let plan = self.plan(question).await?;
             explanation.declined.extend(plan.declined.iter().map(DeclinedSelect::from));
             Ok::<_, Declined>(self.explain_plan(&plan, &mut explanation).await?)
@@ -129,41 +173,14 @@ impl Engine {
                 }
             };
             let missing = coalesce(covered.spans.iter().flat_map(|(_, coverage)| coverage.missing.clone()));
-            let (shape, mut slices) = (&part.work.shape, covered.slices());
-            let fill = |&range| {
-                let job = Stamp { job_id: "new", range, expires_at: Range::STORABLE.end, sources: &[] };
-                shape.recipe.fill.render(&shape.table, &shape.grid, &job)
-            };
-            explanation.stored.push(StoredSelect {
-                rule: part.work.rule.to_string(),
-                shape: shape.id.to_string(),
-                table: shape.table.to_string(),
-                form: if part.layout.form == Form::Values { "values" } else { "states" },
-                window: humantime::format_duration(std::time::Duration::from_secs(
-                    shape.grid.width().unsigned_abs(),
-                ))
-                .to_string(),
-                timezone: shape.grid.zone().name(),
-                stored: coalesce(slices.iter().map(|slice| slice.range))
-                    .iter()
-                    .map(Range::to_string)
-                    .collect(),
-                missing: missing.iter().map(Range::to_string).collect(),
-                fill: missing.first().map(fill),
-            });
-            slices.extend(missing.into_iter().map(|range| Slice {
-                job_id: "new".into(),
-                range,
-                job_range: range,
-                job_rows: 1,
-            }));
+            let form = if part.layout.form == Form::Values { "values" } else { "states" };
+            let (stored, slices) = StoredSelect::of(&part.work, form, covered.slices(), missing);
+            explanation.stored.push(stored);
             tilings.push((part, Tiling::of_slices(&part.spans, slices)?));
         }
         if !tilings.is_empty() {
             let reads: Vec<_> = tilings.iter().map(|(part, tiling)| part.read(Some(tiling))).collect();
-            explanation.sql = Some(rewrite(&plan.question.statement, &reads)?.to_string());
-            let is_warm = explanation.stored.iter().all(|it| it.missing.is_empty());
-            explanation.outcome = if is_warm { Outcome::Hit } else { Outcome::Fill }.code();
+            explanation.reads_stored(rewrite(&plan.question.statement, &reads)?.to_string());
         }
         Ok(())
     }

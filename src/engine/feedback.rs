@@ -57,7 +57,10 @@ impl Failures {
 
 impl Engine {
     pub fn finished(self: &Arc<Self>, receipt: Receipt, end: ReadEnd) {
-        let Receipt { plan, served } = receipt;
+        let (plan, served) = match receipt {
+            Receipt::Aggregations { plan, served } => (plan, served),
+            Receipt::Templates(reads) => return self.templates_finished(reads, end),
+        };
         match end {
             ReadEnd::Answered { elapsed, read_rows } => self.answered(&plan, served, elapsed, read_rows),
             ReadEnd::Failed { code: Some(QUERY_WAS_CANCELLED) } => {}

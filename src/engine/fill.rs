@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-use super::Engine;
 use super::plan::{Declined, Part, Plan, most_telling};
+use super::{Engine, Question};
 use crate::config::OnMiss;
 use crate::jobs::Coverage;
 use crate::reason::{Decline, Reason};
+use crate::rewrite::Settings;
 use crate::rewrite::preaggregate::rewrite;
 use crate::stored::{Freshness, Slice};
 use crate::time::{Range, Tiling};
@@ -82,12 +83,7 @@ impl Engine {
         if !with_gaps.is_empty() {
             self.authorize(plan, &with_gaps).await.map_err(|why| first.declined(why))?;
         }
-        let limit = plan
-            .settings
-            .time_limit
-            .and_then(|limit| Duration::try_from_secs_f64(limit * SHARE_OF_TIME_LIMIT).ok());
-        let deadline =
-            plan.question.asked_at + limit.map_or(self.wait_timeout, |limit| limit.min(self.wait_timeout));
+        let deadline = self.deadline(&plan.question, &plan.settings);
         let fills = covered.into_iter().map(async |it| {
             let part = it.part;
             self.fill(it, on_miss.unwrap_or(part.candidate.rule.on_miss), deadline)
@@ -108,6 +104,14 @@ impl Engine {
         let reads: Vec<_> = served.iter().map(|it| plan.parts[it.part].read(Some(&it.tiling))).collect();
         let filled = served.iter().any(|it| it.filled);
         Ok(Rewritten { sql: rewrite(&plan.question.statement, &reads)?.to_string(), filled, served })
+    }
+
+    /// Until when a query may wait for fills.
+    pub(super) fn deadline(&self, question: &Question, settings: &Settings) -> Instant {
+        let limit = settings
+            .time_limit
+            .and_then(|limit| Duration::try_from_secs_f64(limit * SHARE_OF_TIME_LIMIT).ok());
+        question.asked_at + limit.map_or(self.wait_timeout, |limit| limit.min(self.wait_timeout))
     }
 
     async fn prepare<'a>(&self, plan: &'a Plan, index: usize) -> Result<Covered<'a>, Decline> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use aho_corasick::AhoCorasick;
 
 use crate::config::{Mode, Rules};
+use crate::rewrite::template::NAMESPACE;
 
 /// Finds the names that one version of the rules cares about.
 pub struct Mentions {
@@ -26,7 +27,8 @@ impl Mentions {
                 .chain(rules.translate.iter().map(|rule| &rule.table))
                 .chain(rules.join.iter().map(|rule| &rule.table))
                 .chain(rules.split.iter().map(|rule| &rule.table));
-        let exact = AhoCorasick::new(tables.map(|table| &table.table));
+        let templates = rules.template.first().map(|_| NAMESPACE);
+        let exact = AhoCorasick::new(tables.map(|table| table.table.as_str()).chain(templates));
         let functions = rules.function.iter().filter(|rule| rule.column.is_none()).map(|rule| &*rule.name);
         let any_case = AhoCorasick::builder().ascii_case_insensitive(true).build(functions);
         Self { names: [exact.ok(), any_case.ok()], rules }

@@ -2,6 +2,7 @@
 //!
 //! All that it learns is kept in bounded caches, so a warm hit asks ClickHouse and the job store nothing.
 
+mod ahead;
 mod assess;
 mod decision;
 mod explain;
@@ -12,6 +13,7 @@ mod pipeline;
 mod plan;
 mod question;
 mod shadow;
+mod template;
 mod verify;
 mod windows;
 
@@ -22,6 +24,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use moka::sync::Cache;
 
+pub use self::ahead::{Owner, Target};
 pub use self::decision::{Action, Decision, Live, ReadEnd, Receipt};
 pub use self::explain::Explanation;
 use self::feedback::Failures;
@@ -31,6 +34,7 @@ pub use self::plan::Declined;
 use self::question::Question;
 use self::shadow::Modes;
 pub use self::shadow::{Errand, Purpose, Rehearsal};
+use self::template::Described;
 use self::verify::Accepted;
 use crate::config::{self, Config, SharedRules};
 use crate::jobs::Jobs;
@@ -38,6 +42,7 @@ use crate::key::Key;
 use crate::metrics::Metrics;
 use crate::reason::{Decline, Outcome, Reason};
 use crate::request::{Login, Request};
+use crate::rewrite::template::Constant;
 use crate::stored::{Shape, ShapeId};
 use crate::time::Range;
 use crate::warehouse::{Catalog, Policies, Sources, Warehouse};
@@ -75,6 +80,9 @@ pub struct Engine {
     known_ranges: Cache<Key, Vec<Range>>,
     /// Whether a shape's buckets fit a block of windows.
     proofs: Cache<Key, bool>,
+    /// What ClickHouse said of templates, and made of their arguments.
+    described: Cache<Key, Arc<Described>>,
+    constants: Cache<Key, Constant>,
     sightings: Cache<ShapeId, u32>,
     slow_reads: Cache<ShapeId, u32>,
     failures: Failures,
@@ -119,6 +127,12 @@ impl Engine {
             result_names: cache(HOUR),
             known_ranges: cache(HOUR),
             proofs: cache(24 * HOUR),
+            described: cache(HOUR),
+            constants: Cache::builder()
+                .max_capacity(SHAPE_BYTES)
+                .weigher(|_, it: &Constant| it.bytes())
+                .time_to_live(HOUR)
+                .build(),
             sightings: cache(24 * HOUR),
             slow_reads: cache(24 * HOUR),
             failures: Failures::default(),
@@ -159,6 +173,9 @@ impl Engine {
         if request.closes_session {
             return Err(Reason::ClosesSession.into());
         }
+        if !question.calls.is_empty() {
+            return self.read_templates(question).await;
+        }
         let plan = Arc::new(self.plan(question).await?);
         let rewritten = self.rewritten(&plan, None).await?;
         Ok(Decision {
@@ -169,7 +186,7 @@ impl Engine {
             action: Action::Stored {
                 sql: rewritten.sql,
                 fallback: Live::default(),
-                receipt: Receipt { plan, served: rewritten.served },
+                receipt: Receipt::Aggregations { plan, served: rewritten.served },
             },
         })
     }

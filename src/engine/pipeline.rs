@@ -9,6 +9,7 @@ use crate::key::Key;
 use crate::reason::{Decline, Outcome, Reason};
 use crate::request::{Login, Request};
 use crate::rewrite::preaggregate::outline;
+use crate::rewrite::template::Call;
 use crate::rewrite::{self, Expansion, Facts, Goal, Halt, Need, Refusal, Settings, Step, guard};
 use crate::sql::ast::Statement;
 use crate::time::Range;
@@ -37,6 +38,7 @@ impl<D: Into<Decline>> From<D> for Stop {
 pub struct Expanded {
     pub steps: Vec<Step>,
     pub skipped: Vec<Declined>,
+    calls: Vec<Arc<Call>>,
     /// What the query means, run live. This is what passing it through, or falling back, sends.
     plain: Live,
     /// The same answer, sooner.
@@ -130,7 +132,14 @@ impl Engine {
         let mut pipeline = Pipeline { engine: self, question: &question, settings, facts: Facts::default() };
         // An optimised query may have to be followed by the plain one.
         let goal = if request.closes_session { Goal::Meaning } else { Goal::Speed };
-        let (statement, expanded) = pipeline.both(goal).await?;
+        let (statement, mut expanded) = pipeline.both(goal).await?;
+        question.calls = std::mem::take(&mut expanded.calls);
+        for call in &question.calls {
+            self.check_template(&call.rule).await.map_err(|why| match why.reason {
+                Reason::ParserCheck => Stop::Refused(Refusal::new(&call.rule.name, why.reason, &why)),
+                _ => why.into(),
+            })?;
+        }
         if let Some(statement) = statement {
             (question.text, question.statement) = (statement.to_string(), statement);
         }
@@ -164,7 +173,7 @@ impl Pipeline<'_> {
         }
         expanded.skipped =
             skipped.into_iter().map(|(rule, why)| Declined { rule: Some(rule), why }).collect();
-        Ok((best.statement, Expanded { steps: best.steps, ..expanded }))
+        Ok((best.statement, Expanded { steps: best.steps, calls: best.calls, ..expanded }))
     }
 
     async fn run(&mut self, goal: Goal) -> Result<Expansion, Stop> {
@@ -172,7 +181,12 @@ impl Pipeline<'_> {
         for _ in 0..MAX_ROUNDS {
             match rewrite::expand(statement, &self.question.context(), &self.settings, &self.facts, goal) {
                 Ok(expansion) => return Ok(expansion),
-                Err(Halt::Refused(refusal)) => return Err(Stop::Refused(refusal)),
+                Err(Halt::Refused(refusal)) => {
+                    // An argument is not wrong because ClickHouse could not be asked about it.
+                    let mut failures = self.facts.constants.values().filter_map(|it| it.as_ref().err());
+                    let outage = failures.find(|why| why.reason != Reason::Refused);
+                    return Err(outage.map_or(Stop::Refused(refusal), |why| why.clone().into()));
+                }
                 Err(Halt::Needs(needs)) => {
                     for need in needs {
                         self.learn(need).await;
@@ -211,6 +225,10 @@ impl Pipeline<'_> {
             Need::Ranges(sql) => {
                 let ranges = self.ranges(&sql).await;
                 self.facts.ranges.insert(sql, ranges);
+            }
+            Need::Constant(sql, is_stable) => {
+                let constant = engine.constant(question, &self.asking(), &sql, is_stable).await;
+                self.facts.constants.insert(sql, constant);
             }
             Need::Count(sql) => {
                 let count = self.count(&sql).await;

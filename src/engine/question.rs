@@ -9,6 +9,7 @@ use crate::catalog::{Caller, Server};
 use crate::config::Rules;
 use crate::reason::Decline;
 use crate::request::{Login, Request};
+use crate::rewrite::template::Call;
 use crate::rewrite::{Context, Settings};
 use crate::sql;
 use crate::sql::ast::Statement;
@@ -18,6 +19,8 @@ pub struct Question {
     /// The SQL as it came, with its `Identifier` parameters bound.
     pub text: String,
     pub statement: Statement,
+    /// The calls of templates, once the passes have put their live forms into the statement.
+    pub calls: Vec<Arc<Call>>,
     /// `None` where the proxy's own account asks, as `explain` does.
     pub login: Option<Login>,
     /// Its database is the request's, if that names one.
@@ -68,6 +71,7 @@ impl Engine {
         Ok(Question {
             text,
             statement,
+            calls: Vec::new(),
             login: login.cloned(),
             hidden_tables: [&caller.temporary_tables[..], &request.external_tables].concat(),
             caller,

@@ -189,7 +189,10 @@ impl Engine {
     }
 
     pub fn rehearsal_failed(self: &Arc<Self>, rehearsal: Rehearsal, code: Option<u32>) {
-        self.finished(Receipt { plan: rehearsal.plan, served: rehearsal.served }, ReadEnd::Failed { code });
+        self.finished(
+            Receipt::Aggregations { plan: rehearsal.plan, served: rehearsal.served },
+            ReadEnd::Failed { code },
+        );
     }
 }
 
@@ -210,7 +213,7 @@ impl Decision {
 
     /// Adds a check of a stored read, for the share of them that its rules ask for.
     pub(super) fn verified(mut self) -> Self {
-        if let Action::Stored { receipt: Receipt { plan, served }, .. } = &self.action {
+        if let Action::Stored { receipt: Receipt::Aggregations { plan, served }, .. } = &self.action {
             let (parts, draw) = (served.iter().map(|it| &plan.parts[it.part]), fastrand::f64());
             let sampled: Vec<_> = parts.filter(|part| draw < part.candidate.rule.verify_sample).collect();
             self.errands.extend(sampled.first().map(|first| Errand {

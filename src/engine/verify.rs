@@ -8,11 +8,12 @@ use std::time::{Duration, Instant};
 
 use super::plan::{Part, Plan};
 use super::{Engine, Question};
+use crate::jobs::Work;
 use crate::key::Key;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
 use crate::rewrite::preaggregate::{Candidate, reading_nothing, rewrite};
-use crate::sql::ast::Query;
+use crate::sql::ast::{Query, Select};
 use crate::warehouse::{self, describe, refused};
 
 /// How long a check that failed is not tried again.
@@ -132,20 +133,32 @@ impl Engine {
         let key = Key::of(&(plan.key, part.candidate.select_id, &part.work.shape.id));
         self.once(key, async {
             let read = part.candidate.standing_alone(part.read(None).select()?);
-            match self.columns_of(&plan.question, &plan.settings, read.into()).await {
-                Ok(columns) => part.columns.expect(&columns),
-                Err(error) => Err(match error.code() {
-                    Some(ACCESS_DENIED) => Reason::NoGrant.because(error),
-                    Some(UNKNOWN_TABLE | UNKNOWN_DATABASE) => {
-                        self.jobs.audit(&part.work).await;
-                        Reason::ReadFailed.because(error)
-                    }
-                    Some(_) => Reason::TypeCheck.because(error),
-                    None => refused(&error),
-                }),
-            }
+            part.columns.expect(&self.describe_read(&plan.question, &plan.settings, &part.work, read).await?)
         })
         .await
+    }
+
+    /// The columns of a read of stored results, if the caller may make it.
+    pub(super) async fn describe_read(
+        &self,
+        question: &Question,
+        settings: &Settings,
+        work: &Work,
+        read: Select,
+    ) -> Result<Columns, Decline> {
+        let error = match self.columns_of(question, settings, read.into()).await {
+            Ok(columns) => return Ok(columns),
+            Err(error) => error,
+        };
+        Err(match error.code() {
+            Some(ACCESS_DENIED) => Reason::NoGrant.because(error),
+            Some(UNKNOWN_TABLE | UNKNOWN_DATABASE) => {
+                self.jobs.audit(work).await;
+                Reason::ReadFailed.because(error)
+            }
+            Some(_) => Reason::TypeCheck.because(error),
+            None => refused(&error),
+        })
     }
 
     /// Confirms the same of the whole statement.

@@ -139,8 +139,9 @@ impl Selector {
 }
 
 fn zone_of(rules: &Rules, names: &[String]) -> Tz {
-    let named = rules.preaggregate.iter().find(|rule| names.iter().any(|name| **name == *rule.name));
-    named.map_or(Tz::UTC, |rule| rule.timezone)
+    let mut zones = (rules.preaggregate.iter().map(|rule| (&rule.name, rule.timezone)))
+        .chain(rules.template.iter().map(|rule| (&rule.name, rule.timezone)));
+    zones.find(|(rule, _)| names.iter().any(|name| **name == ***rule)).map_or(Tz::UTC, |(_, zone)| zone)
 }
 
 /// A shape of the rule's source that no present rule has used counts too: the rule may have been renamed.

@@ -37,6 +37,8 @@ type Pass = fn(&Statement, &mut Run) -> Result<Option<Statement>, Refusal>;
 const PASSES: &[(&str, Pass)] = &[
     // A query that is refused costs nothing more.
     ("guard", guard::apply),
+    // What it puts in is closed to the later passes, so that stored and live rows are the same.
+    ("template", template::apply),
     // The later passes see what the bodies read.
     ("function", function::apply),
     // The later passes apply the rules of the table that is really read.

@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::fmt::Display;
 use std::sync::Arc;
 
+use super::template::{Call, Constant};
 use super::{Context, Settings};
 use crate::catalog::Table;
 use crate::reason::{Decline, Reason};
@@ -37,6 +38,8 @@ pub enum Need {
     Ranges(String),
     /// The result of a query for one number.
     Count(String),
+    /// The result of a query for an argument of a template, and whether it is the same at any time.
+    Constant(String, bool),
 }
 
 /// The answers to needs.
@@ -48,6 +51,7 @@ pub struct Facts {
     pub upstreams: HashMap<Arc<str>, Result<(), Decline>>,
     pub extents: HashMap<TableName, Result<Range, Decline>>,
     pub ranges: HashMap<String, Result<Vec<Range>, Decline>>,
+    pub constants: HashMap<String, Result<Constant, Decline>>,
     pub counts: HashMap<String, Result<u64, Decline>>,
 }
 
@@ -80,6 +84,8 @@ pub struct Expansion {
     /// `None` for the main one.
     pub upstream: Option<Arc<str>>,
     pub steps: Vec<Step>,
+    /// The calls of templates, whose live forms are in the statement.
+    pub calls: Vec<Arc<Call>>,
     /// The optimisations that a rule asks for and that could not be made.
     pub skipped: Vec<(Arc<str>, Decline)>,
     /// Some change was made only for speed.
@@ -146,6 +152,11 @@ impl<'a> Run<'a> {
         }
     }
 
+    pub fn called(&mut self, call: Arc<Call>) {
+        self.applied(&call.rule.name);
+        self.expansion.calls.push(call);
+    }
+
     pub fn send_to(&mut self, upstream: Arc<str>) {
         self.expansion.upstream = Some(upstream);
     }
@@ -188,6 +199,10 @@ impl<'a> Run<'a> {
 
     pub fn count(&mut self, sql: String) -> Result<u64, Decline> {
         self.fact(self.facts.counts.get(&sql), || Need::Count(sql)).copied()
+    }
+
+    pub fn constant(&mut self, sql: String, is_stable: bool) -> Result<&'a Constant, Decline> {
+        self.fact(self.facts.constants.get(&sql), || Need::Constant(sql, is_stable))
     }
 
     /// Whether this run will be repeated, so that nothing costly should be asked for yet.

@@ -91,5 +91,8 @@ fn parse(contents: &Contents, shadow: bool) -> Result<Rules, Error> {
     for rule in rules.preaggregate.iter_mut().filter(|rule| shadow && rule.mode == Mode::On) {
         Arc::make_mut(rule).mode = Mode::Shadow;
     }
+    for rule in rules.template.iter_mut().filter(|rule| shadow && rule.mode == Mode::On) {
+        Arc::make_mut(rule).mode = Mode::Shadow;
+    }
     Ok(rules)
 }

@@ -10,6 +10,7 @@ mod join;
 mod preaggregate;
 mod route;
 mod split;
+mod template;
 mod translate;
 
 use std::path::Path;
@@ -26,6 +27,7 @@ pub use join::JoinRule;
 pub use preaggregate::{Match, Mode, OnMiss, PreaggregateRule, Staleness};
 pub use route::{RouteRule, RouteStorage};
 pub use split::{SplitBy, SplitRule};
+pub use template::{TemplateRule, WatchedTable};
 pub use translate::{Capture, TranslateRule};
 
 use super::document::Document;
@@ -68,6 +70,7 @@ macro_rules! rule_kinds {
 
 rule_kinds! {
     guard: GuardRule,
+    template: TemplateRule,
     function: FunctionRule,
     route: RouteRule,
     translate: TranslateRule,

@@ -206,19 +206,19 @@ fn expression(sql: &str) -> Result<(), String> {
     crate::sql::parse_expr(sql).map(drop).map_err(|error| format!("must be a SQL expression: {error}"))
 }
 
-fn days<const N: u64>() -> Duration {
+pub(super) fn days<const N: u64>() -> Duration {
     Duration::from_secs(N * 86_400)
 }
 
-fn minute() -> Duration {
+pub(super) fn minute() -> Duration {
     Duration::from_secs(60)
 }
 
-fn utc() -> Tz {
+pub(super) fn utc() -> Tz {
     Tz::UTC
 }
 
-fn count<const N: u32>() -> u32 {
+pub(super) fn count<const N: u32>() -> u32 {
     N
 }
 

@@ -15,7 +15,9 @@ const MAX: &str = "time_window_max";
 #[derive(Clone, Debug)]
 pub struct Windowed {
     pub(super) query: Query,
-    /// The author's text and our print of it, in a form that ClickHouse can format.
+    /// As the author wrote it.
+    pub(super) text: String,
+    /// That text and our print of it, in a form that ClickHouse can format.
     texts: [String; 2],
 }
 
@@ -38,7 +40,7 @@ impl Windowed {
         if let Some(first) = query.branches_mut().into_iter().next() {
             first.columns.iter_mut().for_each(|column| settle_column(column, is_union));
         }
-        Ok(Self { query, texts })
+        Ok(Self { query, text: text.into(), texts })
     }
 
     /// A query without both bounds would store the same rows in every job.

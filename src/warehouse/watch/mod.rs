@@ -16,6 +16,7 @@ mod survey;
 #[cfg(test)]
 mod tests;
 mod watcher;
+mod whole;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -27,6 +28,7 @@ use self::mark::Mark;
 use self::prints::Prints;
 use self::survey::Survey;
 use self::watcher::{Look, Watcher};
+use self::whole::Whole;
 use super::Warehouse;
 use crate::catalog::Table;
 use crate::reason::{Decline, Reason};
@@ -89,6 +91,21 @@ impl Sources {
     /// The table's definition, as it was a few seconds ago at most.
     pub async fn table(&self, name: &TableName) -> Result<Arc<Table>, Decline> {
         Ok(self.watcher(name, false).look(DEFINITION_AGE).await?.table.clone())
+    }
+
+    /// A table's definition as it is.
+    pub async fn table_now(&self, name: &TableName) -> Result<Arc<Table>, Decline> {
+        Ok(self.watcher(name, false).look(Duration::ZERO).await?.table.clone())
+    }
+
+    /// Judges windows that each read all of a table.
+    pub async fn whole(
+        &self,
+        name: &TableName,
+        max_staleness: Duration,
+    ) -> Result<Arc<dyn Freshness>, Decline> {
+        let look = self.watcher(name, true).look(max_staleness).await?;
+        Ok(Arc::new(Whole::of(look.snapshot.as_ref().ok_or(Reason::Unwatchable)?)))
     }
 
     fn watcher(&self, name: &TableName, is_watched: bool) -> Arc<Watcher> {

@@ -1,0 +1,84 @@
+//! The tables that a template watches, as one source.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use crate::config::{TemplateRule, WatchedTable};
+use crate::engine::Engine;
+use crate::reason::Decline;
+use crate::stored::{Freshness, Unwatched};
+use crate::time::{Grid, Range};
+
+/// A job's mark is the JSON of each table's own, over all the windows that the job reads.
+struct Watched {
+    rule: Arc<TemplateRule>,
+    tables: BTreeMap<String, Arc<dyn Freshness>>,
+}
+
+impl Engine {
+    /// Judges a template's windows in `range`.
+    pub(in crate::engine) async fn watch(
+        &self,
+        rule: &Arc<TemplateRule>,
+        range: Range,
+    ) -> Result<Arc<dyn Freshness>, Decline> {
+        let Some(staleness) = rule.max_staleness.limit().filter(|_| !rule.watch.is_empty()) else {
+            return Ok(Arc::new(Unwatched));
+        };
+        let (reach, mut tables) = (rule.reach(range), BTreeMap::new());
+        // A mark that was made for another reach must match nothing.
+        let margins = (range.start - reach.start, reach.end - range.end);
+        let margins = [margins.0, margins.1].map(|it| (it + rule.grid().width() / 2) / rule.grid().width());
+        for WatchedTable { table, time_column } in &rule.watch {
+            let freshness = match time_column {
+                Some(column) => {
+                    self.sources
+                        .view(table, column, Some(staleness))
+                        .await?
+                        .freshness(&rule.grid(), reach)
+                        .await?
+                }
+                None => self.sources.whole(table, staleness).await?,
+            };
+            let column = time_column.as_deref().unwrap_or_default();
+            tables.insert(format!("{table} {column} {} {}", margins[0], margins[1]), freshness);
+        }
+        Ok(Arc::new(Watched { rule: rule.clone(), tables }))
+    }
+}
+
+impl Freshness for Watched {
+    fn mark(&self, grid: &Grid, range: Range) -> String {
+        encode(
+            self.tables
+                .iter()
+                .map(|(name, table)| (name, table.mark(grid, self.rule.reach(range))))
+                .collect(),
+        )
+    }
+
+    fn changed(&self, mark: &str, grid: &Grid, job: Range, wanted: Range) -> Vec<Range> {
+        let marks: BTreeMap<String, String> = serde_json::from_str(mark).unwrap_or_default();
+        let reach = self.rule.reach(job);
+        let is_unchanged = self.tables.iter().all(|(name, table)| {
+            marks.get(name).is_some_and(|mark| table.changed(mark, grid, reach, reach).is_empty())
+        });
+        if is_unchanged { Vec::new() } else { vec![wanted] }
+    }
+
+    fn confirm<'a>(&'a self, grid: &'a Grid, range: Range) -> BoxFuture<'a, String> {
+        Box::pin(async move {
+            let mut marks = BTreeMap::new();
+            for (name, table) in &self.tables {
+                marks.insert(name, table.confirm(grid, self.rule.reach(range)).await);
+            }
+            encode(marks)
+        })
+    }
+}
+
+fn encode(marks: BTreeMap<&String, String>) -> String {
+    serde_json::to_string(&marks).expect("the keys are strings")
+}
