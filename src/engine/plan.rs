@@ -10,7 +10,7 @@ use crate::key::Key;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
 use crate::rewrite::preaggregate::{
-    Aggregations, Candidate, Layout, Planned, Read, outline, session_is_unchanged,
+    Aggregations, Candidate, Layout, Planned, Read, keep_subquery_names, outline, session_is_unchanged,
 };
 use crate::sql::RESERVED_PREFIX;
 use crate::stored::{Shape, Slice};
@@ -80,7 +80,7 @@ pub fn most_telling(declined: &[Declined]) -> Declined {
 
 impl Engine {
     /// Fails only if no SELECT of the statement can be read from storage.
-    pub(super) async fn plan(&self, question: Question) -> Result<Plan, Declined> {
+    pub(super) async fn plan(&self, mut question: Question) -> Result<Plan, Declined> {
         let context = question.context();
         let aggregations = Aggregations::find(&question.statement, &context)?;
         let rules = aggregations.rules(&context);
@@ -120,6 +120,7 @@ impl Engine {
         }
         let accepted = self.accepted(&question, &settings, key).await.map_err(of_first_rule)?;
         drop(aggregations);
+        keep_subquery_names(&mut question.statement, &accepted.columns.names);
 
         let mut plan = Plan { question, settings, key, accepted, parts: Vec::new(), declined };
         for (candidate, ranges) in timed {

@@ -1,10 +1,10 @@
 //! Which aggregate functions can be computed in parts, and how.
 
-use crate::catalog::{AggregateName, Functions};
+use crate::catalog::{AggregateName, Functions, Table};
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
 use crate::rewrite::purity;
-use crate::sql::{Call, Expr};
+use crate::sql::{Call, Expr, column, column_of};
 
 /// Merging their states gives what one pass would, as far as ClickHouse repeats itself at all.
 const MERGEABLE: &str = "count sum sumWithOverflow sumKahan sumCount avg avgWeighted min max argMin argMax argAndMin
@@ -40,6 +40,33 @@ const QUANTILES: &[&str] = &[
 /// Functions whose result does not depend on the order of the array that they are given first.
 const BLIND_TO_ORDER: &[&str] =
     &["arraySort", "arrayReverseSort", "length", "empty", "notEmpty", "has", "hasAny", "hasAll", "arrayUniq"];
+
+const ESTIMATES_BY_HASH: &[&str] = &["uniq", "uniqHLL12", "uniqCombined", "uniqCombined64"];
+
+/// The starts of the names of functions of one argument that ClickHouse does not take for injective.
+const LOSES_VALUES: &[&str] = &[
+    "lower",
+    "upper",
+    "trim",
+    "length",
+    "cityHash",
+    "sipHash",
+    "xxHash",
+    "farm",
+    "murmurHash",
+    "toDate",
+    "toStartOf",
+    "toMonday",
+    "toYYYY",
+    "toHour",
+    "toUInt",
+    "toInt",
+    "assumeNotNull",
+    "domain",
+    "path",
+    "cutQuery",
+    "arrayJoin",
+];
 
 /// Whether `name(args)` hides the order of the array `args[0]`.
 pub fn hides_order(name: &str, args: &[Expr]) -> bool {
@@ -112,6 +139,35 @@ impl Aggregate {
         let is_arithmetic = |arg: &Expr| matches!(arg.as_call(), Some(("plus" | "minus" | "multiply" | "divide", args)) if args.iter().any(purity::is_constant));
         matches!(self.call.name.as_str(), "min" | "max")
             && self.call.args.iter().any(|arg| is_arithmetic(arg) && is_shifted(arg))
+    }
+
+    /// ClickHouse drops an injective function inside `uniq`, but neither inside `uniqState` nor across a
+    /// subquery. The hashes then differ, and with them the estimate, so we drop the common one ourselves.
+    pub fn hash_as_clickhouse_would(
+        &mut self,
+        table: &Table,
+        hides_expressions: bool,
+    ) -> Result<(), Decline> {
+        if !ESTIMATES_BY_HASH.contains(&self.call.name.as_str()) {
+            return Ok(());
+        }
+        for arg in &mut self.call.args {
+            let Some((function, [inner])) = arg.as_call() else { continue };
+            if LOSES_VALUES.iter().any(|start| function.starts_with(start)) {
+                continue;
+            }
+            let data_type =
+                column_of(inner).filter(|name| *inner == column(name)).and_then(|name| table.column(name));
+            let is_plain = data_type.is_some_and(|it| {
+                matches!(&*it.data_type, "UUID" | "String")
+                    || it.data_type.trim_start_matches('U').starts_with("Int")
+            });
+            if function != "toString" || !is_plain || hides_expressions {
+                return Err(Reason::Aggregate.because(format_args!("{} of {function}", self.call.name)));
+            }
+            *arg = inner.clone();
+        }
+        Ok(())
     }
 
     /// The finished value over source rows.

@@ -19,18 +19,7 @@ use crate::sql::ast::{Join, Select, With};
 use crate::sql::{self, Budget, Expr, Names};
 
 /// The starts of the names of functions that may heed the settings of input and output formats.
-const USES_TEXT: &[&str] = &[
-    "toString",
-    "toJSON",
-    "format",
-    "concat",
-    "CAST",
-    "accurateCast",
-    "arrayStringConcat",
-    "JSONExtract",
-    "toBool",
-    "toFixed",
-];
+const USES_TEXT: &str = "toString toJSON format concat CAST accurateCast arrayStringConcat JSONExtract toBool toFixed visibleWidth";
 
 /// Where a SELECT stands in its statement.
 #[derive(Clone, Copy)]
@@ -87,7 +76,10 @@ impl Candidate {
             return Err(Reason::View.into());
         }
         let names = chain.names(&table, context, settings, budget)?;
-        let Grouping { keys, aggregates, mut outer } = Grouping::of(select, &names, context, settings)?;
+        let Grouping { keys, mut aggregates, mut outer } = Grouping::of(select, &names, context, settings)?;
+        aggregates
+            .iter_mut()
+            .try_for_each(|it| it.hash_as_clickhouse_would(&table, names.hides_expressions))?;
         let (array_joins, terms) = (names.array_joins, names.filter);
         check_match(rule, &aggregates, &terms, &Names::of_table(&table, functions, budget), context)?;
 
@@ -111,11 +103,13 @@ impl Candidate {
         let params = params_in(&stored, context)?;
 
         let mut shape_settings = settings.shape.clone();
-        let uses_text =
-            |expr: &Expr| expr.calls().any(|call| USES_TEXT.iter().any(|start| call.name.starts_with(start)));
-        if stored.iter().copied().chain(columns.0.values().flatten()).any(uses_text) {
-            shape_settings.extend(settings.text.clone());
-        }
+        let uses_text = |expr: &Expr| {
+            expr.calls().any(|call| USES_TEXT.split(' ').any(|start| call.name.starts_with(start)))
+        };
+        let converts = stored.iter().copied().chain(columns.0.values().flatten()).any(uses_text);
+        // A mere comparison with a string reads a `Bool` from text.
+        let heeded = settings.text.iter().filter(|(name, _)| converts || name.starts_with("bool_"));
+        shape_settings.extend(heeded.map(|(name, value)| (name.clone(), value.clone())));
 
         let has_groups = !keys.is_empty();
         if has_groups

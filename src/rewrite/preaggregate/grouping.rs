@@ -42,7 +42,19 @@ impl Grouping {
         settings: &Settings,
     ) -> Result<Self, Decline> {
         let functions = &context.server.functions;
+        if names.hides_expressions && select.has_subtotals() {
+            return Err(unsupported("subtotals over a subquery that computes columns"));
+        }
         let mut outer = resolved(select, names)?;
+        if names.hides_expressions
+            && select.group_by == GroupBy::All
+            && outer
+                .columns
+                .iter()
+                .any(|it| is_constant(it) && it.calls().all(|call| functions.aggregate(&call.name).is_none()))
+        {
+            return Err(unsupported("GROUP BY ALL with a constant that may come from a subquery"));
+        }
         outer.group_by = group_by(select, &outer, names, functions)?;
 
         let mut keys: Vec<Expr> = match &outer.group_by {
@@ -50,6 +62,12 @@ impl Grouping {
             GroupBy::Sets(sets) => sets.concat(),
             GroupBy::None | GroupBy::All => Vec::new(),
         };
+        // A tuple that is left is one that ClickHouse may take apart, and then blank element by element.
+        let is_tuple =
+            |key: &Expr| matches!(key, Expr::Tuple(_)) || matches!(key.as_call(), Some(("tuple", _)));
+        if select.has_subtotals() && keys.iter().any(is_tuple) {
+            return Err(unsupported("subtotals by a tuple"));
+        }
         keys.sort_by_cached_key(|key| canonical(key, context.params));
         keys.dedup();
         if keys.len() > MAX_COLUMNS {
@@ -147,6 +165,7 @@ fn group_by(
             };
             // ClickHouse groups by the elements of a tuple.
             match resolved {
+                key if select.has_subtotals() => keys.push(key),
                 Expr::Tuple(elements) => keys.extend(elements),
                 Expr::Call(call) if call.name == "tuple" => keys.extend(call.args),
                 key => keys.push(key),

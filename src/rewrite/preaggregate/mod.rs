@@ -28,7 +28,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use candidate::Candidate;
-pub use read::{Read, rewrite, session_is_unchanged};
+pub use read::{Read, keep_subquery_names, rewrite, session_is_unchanged};
 pub use shape::{Form, Layout};
 pub use verify::{outline, reading_nothing};
 

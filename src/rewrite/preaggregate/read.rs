@@ -39,6 +39,19 @@ pub fn rewrite(statement: &Statement, reads: &[Read]) -> Result<Statement, Decli
     Ok(statement)
 }
 
+/// ClickHouse names a subquery by counting them, and a read adds some. `names` are those of the result's columns.
+pub fn keep_subquery_names(statement: &mut Statement, names: &[String]) {
+    let Some(select) = statement.query.branches_mut().into_iter().next() else { return };
+    if select.columns.len() != names.len() {
+        return;
+    }
+    for (column, name) in select.columns.iter_mut().zip(names) {
+        if column.alias().is_none() && !column.subqueries().is_empty() {
+            *column = column.clone().aliased(name);
+        }
+    }
+}
+
 impl Read<'_> {
     /// Refuses what shows only once the names and types of the columns are known.
     pub fn check(&self) -> Result<(), Decline> {

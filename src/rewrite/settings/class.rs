@@ -32,6 +32,7 @@ const CLASSES: &[(Class, &str)] = &[
          run_query_in_background prefer_column_name_to_alias enable_positional_arguments enable_order_by_all
          enable_global_with_statement enable_scopes_for_with_statement asterisk_include_* analyzer_compatibility_*
          enable_analyzer allow_experimental_analyzer aggregate_functions_null_for_empty empty_result_for_*
+         enable_named_columns_in_function_tuple
          rows_before_aggregation exact_rows_before_limit http_allow_filters_as_unrecognized_url_parameters param_*",
     ),
     (
@@ -56,7 +57,7 @@ const CLASSES: &[(Class, &str)] = &[
         "session_timezone count_distinct_implementation group_by_use_nulls join_use_nulls transform_null_in cast_*
          enable_extended_results_for_datetime_functions to_start_of_interval_preserves_argument_type totals_mode
          totals_auto_threshold sql_compatible_division_for_integers force_grouping_standard_compatibility
-         least_greatest_legacy_null_behavior enable_named_columns_in_function_tuple date_time_overflow_behavior
+         least_greatest_legacy_null_behavior date_time_overflow_behavior
          formatdatetime_* parsedatetime_* function_* decimal_check_overflow precise_float_parsing
          splitby_max_substrings_includes_remaining_string use_variant_as_common_type allow_simdjson
          data_type_default_nullable geo_distance_returns_float64_on_float64_arguments",

@@ -50,7 +50,7 @@ impl Settings {
                 .clone()
         };
         let mut requested: BTreeMap<_, _> =
-            url.iter().map(|(name, value)| (own_name(name), plain(value))).collect();
+            url.iter().map(|(name, value)| (own_name(name), plain(name, value))).collect();
         let (global, local) = clauses(statement);
         let mut in_sql = BTreeMap::new();
         for setting in global {
@@ -173,15 +173,16 @@ fn default(server: &Server, name: &str) -> Option<String> {
 fn value(setting: &Setting) -> Option<String> {
     let text = &setting.value;
     match text.as_bytes().first()? {
-        b'\'' => unquote::string(text).as_deref().map(plain),
+        b'\'' => unquote::string(text).map(|text| plain(&setting.name, &text)),
         b'{' | b'-' | b'0'..=b'9' => Some(text.clone()),
-        _ => Some(plain(text)).filter(|value| value != text),
+        _ => Some(plain(&setting.name, text)).filter(|value| value != text),
     }
 }
 
 /// `system.settings` shows truth values as digits.
-fn plain(value: &str) -> String {
+fn plain(name: &str, value: &str) -> String {
     match value {
+        _ if name.ends_with("_representation") => value.into(),
         _ if value.eq_ignore_ascii_case("true") => "1".into(),
         _ if value.eq_ignore_ascii_case("false") => "0".into(),
         _ => value.into(),

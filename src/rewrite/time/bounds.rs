@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use super::estimate::{self, Estimator};
+use super::estimate::{self, Estimator, Value};
 use super::{TimeColumn, monotonic};
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Context;
@@ -47,12 +47,15 @@ impl Bounds {
         context: &Context,
     ) -> Result<(Self, Vec<Expr>), Decline> {
         let (mut terms, mut rest, mut alternatives) = (Vec::new(), Vec::new(), vec![Vec::new()]);
+        let estimator = Estimator::new(time, context);
         for term in filter {
-            let ranges: Option<Vec<_>> =
-                term.terms("or").into_iter().map(|range| bounds(range, time, context)).collect();
+            // Templates write `('' = '…' OR time >= '…')` for a bound that may be left out.
+            let ranges = term.terms("or").into_iter().filter(|range| !estimator.is_false(range));
+            let ranges: Option<Vec<_>> = ranges.map(|range| bounds(range, time, context)).collect();
             // Of several ranges each must have a start, or the others could not be stored either.
             let ranges = ranges.filter(|ranges| {
-                ranges.len() == 1 || ranges.iter().all(|range| range.iter().any(Bound::is_lower))
+                ranges.len() == 1
+                    || (ranges.len() > 1 && ranges.iter().all(|range| range.iter().any(Bound::is_lower)))
             });
             let Some(ranges) = ranges.filter(|ranges| ranges.len() * alternatives.len() <= MAX_ALTERNATIVES)
             else {
@@ -257,6 +260,13 @@ fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<
         ("ifNull" | "coalesce", [inner, zero]) if zero.as_integer() == Some(0) => {
             return bounds(inner, time, context);
         }
+        ("not", [inner]) => {
+            let opposites = [("less", "greaterOrEquals"), ("lessOrEquals", "greater")];
+            let (name, args) = inner.as_call()?;
+            let mut both_ways = opposites.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]);
+            let (_, opposite) = both_ways.find(|(comparison, _)| *comparison == name)?;
+            return bounds(&Expr::operator(opposite, args), time, context);
+        }
         (_, [left, right]) => (left, right),
         _ => return None,
     };
@@ -270,12 +280,10 @@ fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<
         _ => return None,
     };
     let (side, constant) = if is_flipped { (right, left) } else { (left, right) };
-    // ClickHouse reads 13 digits as milliseconds in a row, but as an early date when it prunes parts.
-    let is_misread = *side == time.expr()
-        && comparisons.iter().any(|comparison| comparison.starts_with("less"))
-        && constant
-            .as_string()
-            .is_some_and(|text| text.len() == 13 && text.bytes().all(|byte| byte.is_ascii_digit()));
+    // ClickHouse reads such digits as one time in a row, and as another when it prunes parts.
+    let is_misread = !monotonic::is_number(&time.expanded(side), time, context)
+        && matches!(Estimator::new(time, context).value(constant), Some(Value::Text(text))
+            if ![10, 16, 19].contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit()));
     let is_bound = is_constant(constant)
         && !is_misread
         && purity::check(constant, &context.server.functions, true).is_ok()

@@ -58,6 +58,24 @@ impl<'a> Estimator<'a> {
         }
     }
 
+    /// Whether a condition is plainly a false constant. Unlike the rest, this is never a guess.
+    pub fn is_false(&self, condition: &Expr) -> bool {
+        let plain = |expr: &Expr| match expr {
+            Expr::Number(_) | Expr::String(_) => self.value(expr),
+            Expr::Param { data_type, .. } if data_type == "String" => self.value(expr),
+            _ => None,
+        };
+        match condition.as_call() {
+            Some(("isNull", [value])) => plain(value).is_some(),
+            Some(("equals", [a, b])) => match (plain(a), plain(b)) {
+                (Some(Value::Integer(a)), Some(Value::Integer(b))) => a != b,
+                (Some(Value::Text(a)), Some(Value::Text(b))) => a != b,
+                _ => false,
+            },
+            _ => matches!(condition, Expr::Bool(false)) || condition.as_integer() == Some(0),
+        }
+    }
+
     fn call(&self, name: &str, args: &[Value]) -> Option<Value> {
         use Value::{Float, Integer, Text, Time};
 
@@ -82,7 +100,7 @@ impl<'a> Estimator<'a> {
             ("assumeNotNull" | "toNullable", [value]) => Some(value.clone()),
             ("CAST", [value, Text(data_type)]) => self.cast(value.clone(), data_type),
             ("toTimeZone" | "toTimezone", [Time { nanos, .. }]) => Some(Time { nanos: *nanos, zone }),
-            ("toDate" | "toDate32", [value]) => date(value, zone),
+            ("toDate" | "DATE" | "toDate32", [value]) => date(value, zone),
             ("toDateTime" | "fromUnixTimestamp", [value]) => truncated(value, 0, zone),
             ("toDateTime64", [value, Integer(digits)]) => truncated(value, (*digits).try_into().ok()?, zone),
             (_, [value]) if name.starts_with("parseDateTimeBestEffort") => truncated(value, 0, zone),

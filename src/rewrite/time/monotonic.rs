@@ -8,11 +8,12 @@ use crate::rewrite::purity::{self, is_constant};
 use crate::sql::Expr;
 use crate::time::Range;
 
-/// They take a time first and round it down, or keep it.
-const ROUNDS: &str = "toTimeZone toDateTime toDateTime32 toDateTime64 toDate toDate32 toMonday timeSlot toStartOfInterval
-    toStartOfMillisecond toStartOfSecond toStartOfMinute toStartOfFiveMinutes toStartOfTenMinutes toStartOfFifteenMinutes
-    toStartOfHour toStartOfDay toStartOfWeek toStartOfMonth toStartOfQuarter toStartOfYear toStartOfISOYear
-    toLastDayOfMonth toLastDayOfWeek";
+/// Both kinds take a time first and round it down, or keep it.
+const GIVES_INSTANT: &str = "toTimeZone toDateTime toDateTime32 toDateTime64 timeSlot toStartOfMillisecond toStartOfSecond
+    toStartOfMinute toStartOfFiveMinutes toStartOfTenMinutes toStartOfFifteenMinutes toStartOfHour toStartOfDay";
+const MAY_GIVE_DATE: &str =
+    "toDate DATE toDate32 toMonday toStartOfInterval toStartOfWeek toStartOfMonth toStartOfQuarter
+    toStartOfYear toStartOfISOYear toLastDayOfMonth toLastDayOfWeek";
 
 /// They turn a time into a number that rises with it, and is at most this.
 const COUNTS: &[(&str, f64)] = &[
@@ -31,18 +32,21 @@ const COUNTS: &[(&str, f64)] = &[
 /// What an expression that rises with time yields.
 #[derive(Clone, Copy)]
 enum Rising {
-    Time,
+    /// As a number a date counts days, and adding to it adds days.
+    Time { may_be_date: bool },
     /// Within these limits, which are kept to rule out overflow.
-    Number {
-        least: f64,
-        most: f64,
-    },
+    Number { least: f64, most: f64 },
 }
 
 /// `expr` is resolved, and has its derived columns expanded.
 pub fn rises(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
     let is_pure = purity::check(expr, &context.server.functions, false).is_ok();
     is_pure && Proof { time, estimator: Estimator::new(time, context) }.of(expr).is_some()
+}
+
+/// Whether an expression that rises is a number, and not a time.
+pub fn is_number(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
+    matches!(Proof { time, estimator: Estimator::new(time, context) }.of(expr), Some(Rising::Number { .. }))
 }
 
 struct Proof<'a> {
@@ -53,7 +57,7 @@ struct Proof<'a> {
 impl Proof<'_> {
     fn of(&self, expr: &Expr) -> Option<Rising> {
         if *expr == self.time.expr() {
-            return Some(Rising::Time);
+            return Some(Rising::Time { may_be_date: self.time.data_type == TimeType::Date });
         }
         let (name, args) = expr.as_call()?;
         let mut varying = args.iter().enumerate().filter(|(_, arg)| !is_constant(arg));
@@ -64,29 +68,38 @@ impl Proof<'_> {
         match (name, position, inner) {
             ("plus" | "multiply", ..) if args.len() == 2 => self.arithmetic(name, inner, &args[1 - position]),
             ("minus" | "divide" | "intDiv", 0, _) => self.arithmetic(name, inner, args.get(1)?),
-            (_, 1, Rising::Time) if is("dateTrunc") => Some(inner),
+            (_, 1, Rising::Time { .. }) if is("dateTrunc") => Some(Rising::Time { may_be_date: true }),
             (_, 1.., _) => None,
             ("CAST", ..) => {
                 let data_type = args.get(1)?.as_string()?;
-                if TimeType::parse(&data_type).is_some() {
-                    as_time(inner)
-                } else {
-                    as_number(inner, &data_type)
+                match TimeType::parse(&data_type) {
+                    Some(target) => as_time(inner, target == TimeType::Date),
+                    None => as_number(inner, &data_type),
                 }
             }
-            (_, _, Rising::Time) if ROUNDS.split_ascii_whitespace().any(is) => Some(inner),
-            ("toDateTime" | "toDateTime64" | "toDate", ..) => as_time(inner),
-            ("fromUnixTimestamp", ..) if args.len() == 1 => as_time(inner),
+            ("toNullable", ..) => Some(inner),
+            (_, _, Rising::Time { .. }) if GIVES_INSTANT.split_ascii_whitespace().any(is) => {
+                as_time(inner, false)
+            }
+            (_, _, Rising::Time { .. }) if MAY_GIVE_DATE.split_ascii_whitespace().any(is) => {
+                as_time(inner, true)
+            }
+            ("toDateTime" | "toDateTime64" | "toDate", ..) => as_time(inner, name == "toDate"),
+            ("fromUnixTimestamp", ..) if args.len() == 1 => as_time(inner, false),
             ("floor", _, Rising::Number { .. }) if args.len() == 1 => Some(inner),
             _ => match (COUNTS.iter().find(|(known, _)| is(known)), inner) {
-                (Some((_, most)), Rising::Time) => Some(Rising::Number { least: most / 140.0, most: *most }),
+                (Some((_, most)), Rising::Time { .. }) => {
+                    Some(Rising::Number { least: most / 140.0, most: *most })
+                }
                 _ => as_number(inner, name.strip_prefix("to").filter(|_| args.len() == 1)?),
             },
         }
     }
 
     fn arithmetic(&self, operation: &str, inner: Rising, constant: &Expr) -> Option<Rising> {
-        let constant = match self.estimator.value(constant)? {
+        let constant = self.estimator.value(constant)?;
+        let is_count = !matches!(constant, Value::Seconds(_));
+        let constant = match constant {
             Value::Integer(number) => number as f64,
             Value::Float(number) => number,
             // Days and months follow the calendar, which a clock change or a short month folds.
@@ -95,8 +108,8 @@ impl Proof<'_> {
         };
         let (least, most) = match (inner, operation) {
             // Small enough not to push a storable time out of its type.
-            (Rising::Time, "plus" | "minus") => {
-                return (constant.abs() < 3e7 && self.time.data_type != TimeType::Date).then_some(inner);
+            (Rising::Time { may_be_date }, "plus" | "minus") => {
+                return (constant.abs() < if may_be_date && is_count { 360.0 } else { 3e7 }).then_some(inner);
             }
             (Rising::Number { least, most }, "plus") => (least + constant, most + constant),
             (Rising::Number { least, most }, "minus") => (least - constant, most - constant),
@@ -113,16 +126,17 @@ impl Proof<'_> {
 }
 
 /// A number below 65536 would be read as days, and one past `UInt32` would wrap.
-fn as_time(inner: Rising) -> Option<Rising> {
+fn as_time(inner: Rising, may_be_date: bool) -> Option<Rising> {
     match inner {
         Rising::Number { least, most } if least < 1e6 || most > f64::from(u32::MAX) => None,
-        _ => Some(Rising::Time),
+        _ => Some(Rising::Time { may_be_date }),
     }
 }
 
 fn as_number(inner: Rising, data_type: &str) -> Option<Rising> {
     let (least, most) = match inner {
-        Rising::Time => (Range::STORABLE.start as f64, Range::STORABLE.end as f64),
+        Rising::Time { may_be_date: true } => (0.0, Range::STORABLE.end as f64),
+        Rising::Time { .. } => (Range::STORABLE.start as f64, Range::STORABLE.end as f64),
         Rising::Number { least, most } => (least, most),
     };
     let fits = match data_type {

@@ -20,6 +20,9 @@ pub const RESERVED_PREFIX: &str = "_preagg_";
 /// The alias of the source table.
 pub const SOURCE: &str = "_preagg_source";
 
+/// The starts of the names of functions whose result resolving their arguments would change.
+const SHOWS_NAMES: &[&str] = &["formatRow", "dumpColumnStructure", "toColumnTypeName", "isConstant"];
+
 /// A column of the source table, resolved.
 pub fn column(name: &str) -> Expr {
     Expr::Name(vec![SOURCE.into(), name.into()])
@@ -60,6 +63,9 @@ pub struct Names<'a> {
     pub array_joins: Vec<Join>,
     /// The top-level AND terms of PREWHERE and WHERE, of this SELECT and those below it.
     pub filter: Vec<Expr>,
+    /// A subquery below computes a column or selects one twice. ClickHouse then sees columns where we see
+    /// expressions, and tells apart some that to us are equal.
+    pub hides_expressions: bool,
 }
 
 /// Where in an expression we are.
@@ -82,20 +88,38 @@ impl<'a> Names<'a> {
     /// The columns of a table and nothing else, for SQL that comes from a rule, a setting or a definition.
     pub fn of_table(table: &'a Table, functions: &'a Functions, budget: &'a Budget) -> Self {
         let (aliases, input) = (HashMap::new(), Input::table(table));
-        Self { functions, budget, scope: None, aliases, input, array_joins: Vec::new(), filter: Vec::new() }
+        Self {
+            functions,
+            budget,
+            scope: None,
+            aliases,
+            input,
+            array_joins: Vec::new(),
+            filter: Vec::new(),
+            hides_expressions: false,
+        }
     }
 
     /// The names of a SELECT that reads what these names describe: a table, or another SELECT.
     pub fn read_by(self, below: Option<&Select>, scoped: &Scoped<'a>) -> Result<Self, Decline> {
         let select = scoped.select;
-        let input = match below {
-            Some(below) => self.input.projected(self.outputs(below)?),
+        // Each level would expand the array anew.
+        if self.filter.iter().flat_map(Expr::calls).any(|call| call.name == "arrayJoin") {
+            return Err(Reason::Unsupported.because("arrayJoin in a subquery's or a table's filter"));
+        }
+        let outputs = below.map(|below| self.outputs(below)).transpose()?;
+        let mut seen = HashSet::new();
+        let mut exprs = outputs.iter().flatten().map(|(_, expr)| expr);
+        let hides_expressions = !exprs.all(|expr| matches!(expr, Expr::Name(parts) if seen.insert(parts)));
+        let input = match outputs {
+            Some(outputs) => self.input.projected(outputs),
             None => self.input,
         };
         let mut names = Self {
             scope: Some(scoped.scope.clone()),
             aliases: aliases(select)?,
             input: input.qualified_by(select.from.as_ref()),
+            hides_expressions: self.hides_expressions || hides_expressions,
             ..self
         };
         // PREWHERE comes before ARRAY JOIN, so it sees whole arrays.
@@ -227,6 +251,14 @@ impl<'a> Names<'a> {
 
     fn call<'e>(&'e self, call: &'e Call, place: &mut Place<'e>) -> Result<Expr, Decline> {
         let name = self.function(&call.name)?;
+        if SHOWS_NAMES.iter().any(|start| name.starts_with(start)) {
+            return Err(
+                Reason::Unsupported.because(format_args!("{name} shows how its arguments are written"))
+            );
+        }
+        if name == "arrayJoin" && self.hides_expressions {
+            return Err(Reason::Unsupported.because("arrayJoin over a subquery that computes columns"));
+        }
         let counts_rows =
             name == "count" && matches!(&call.args[..], [Expr::Star(star)] if **star == Default::default());
         let args = if counts_rows { &[] } else { &call.args[..] };
