@@ -2,8 +2,6 @@
 //!
 //! `docs/architecture.md` follows a query through these modules.
 
-#![allow(dead_code, unused_imports)]
-
 mod admin;
 mod app;
 mod catalog;

@@ -16,6 +16,7 @@ const ALL_TIME: i64 = 2 * 365 * DAY;
 /// Bucket edges are proven for whole blocks of this many windows, so that a moving range rarely needs a new
 /// proof, and a bucket that fits some windows by luck is found out.
 const BLOCK: i64 = 512;
+const BAD_ARGUMENTS: u32 = 36;
 
 impl Engine {
     /// The ranges of time that pass the candidate's bounds.
@@ -129,8 +130,12 @@ impl Engine {
         }
         let blocks: Vec<_> = unproven.iter().map(|(_, block)| *block).collect();
         let proof = self.ask(&plan.question, &plan.settings, candidate.edges_query(&layout.grid, &blocks));
-        let rows = proof.rows::<(Vec<u8>,)>().await.map_err(|error| refused(&error))?;
-        let fits: Vec<_> = rows.into_iter().flat_map(|row| row.0).map(|fits| fits == 1).collect();
+        let fits: Vec<_> = match proof.rows::<(Vec<u8>,)>().await {
+            Ok(rows) => rows.into_iter().flat_map(|row| row.0).map(|fits| fits == 1).collect(),
+            // A bucket may refuse the times before its origin.
+            Err(error) if error.code() == Some(BAD_ARGUMENTS) => vec![false; blocks.len()],
+            Err(error) => return Err(refused(&error)),
+        };
         unproven.iter().zip(&fits).for_each(|((key, _), fits)| self.proofs.insert(*key, *fits));
         Ok(fits.len() == blocks.len() && fits.iter().all(|fits| *fits))
     }

@@ -15,7 +15,6 @@ pub enum Precedence {
     Sum,
     Product,
     Negation,
-    Access,
 }
 
 pub struct Infix {

@@ -10,7 +10,6 @@ use fastrand::Rng;
 use crate::answers::with_range;
 use crate::harness::*;
 
-const RANGES_PER_QUERY: usize = 4;
 const QUERIES_PER_PROXY: usize = 60;
 
 const ZONES: &[&str] =
@@ -214,14 +213,16 @@ fn bounds(rng: &mut Rng) -> String {
 fn random_queries_have_equal_answers() {
     let number = |name, default: usize| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (total, mut rng) = (number("PREAGG_QUERIES", 300), Rng::with_seed(number("PREAGG_SEED", 1) as u64));
+    // Most of the cost is in the first fills of a shape.
+    let ranges_per_select = if total > 1000 { 12 } else { 4 };
     let (mut outcomes, mut wrong) = (BTreeMap::<String, usize>::new(), Vec::new());
 
     for window in WINDOWS.iter().cycle().take(total.div_ceil(QUERIES_PER_PROXY)) {
         let proxy =
             Proxy::with_rules(rule("events", "timestamp", &format!("max_job_span = '30d'\n{window}")));
-        for _ in 0..QUERIES_PER_PROXY / RANGES_PER_QUERY {
+        for _ in 0..QUERIES_PER_PROXY / ranges_per_select {
             let ((select, is_sorted), zone) = (select(&mut rng), pick(&mut rng, ZONES));
-            for _ in 0..RANGES_PER_QUERY {
+            for _ in 0..ranges_per_select {
                 // Around the clock changes of March and April.
                 let start = 1_772_500_000 + rng.i64(0..20 * 86_400);
                 let sql = select.replace("BOUNDS", &bounds(&mut rng)).replace("ZONE", zone);

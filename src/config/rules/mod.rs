@@ -24,7 +24,7 @@ pub use folder::{RuleFolder, SharedRules};
 pub use function::FunctionRule;
 pub use guard::{GuardRule, OnUnparsed};
 pub use join::JoinRule;
-pub use preaggregate::{Match, Mode, OnMiss, PreaggregateRule, Staleness};
+pub use preaggregate::{Mode, OnMiss, PreaggregateRule, Staleness};
 pub use route::{RouteRule, RouteStorage};
 pub use split::{SplitBy, SplitRule};
 pub use template::{TemplateRule, WatchedTable};

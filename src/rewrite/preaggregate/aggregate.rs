@@ -38,8 +38,19 @@ const QUANTILES: &[&str] = &[
 ];
 
 /// Functions whose result does not depend on the order of the array that they are given first.
-const BLIND_TO_ORDER: &[&str] =
-    &["arraySort", "arrayReverseSort", "length", "empty", "notEmpty", "has", "hasAny", "hasAll", "arrayUniq"];
+const BLIND_TO_ORDER: &[&str] = &[
+    "arraySort",
+    "arrayReverseSort",
+    "length",
+    "empty",
+    "notEmpty",
+    "has",
+    "hasAny",
+    "hasAll",
+    "arrayUniq",
+    "arrayMin",
+    "arrayMax",
+];
 
 const ESTIMATES_BY_HASH: &[&str] = &["uniq", "uniqHLL12", "uniqCombined", "uniqCombined64"];
 

@@ -19,7 +19,7 @@ const COLLECTS_IN_ORDER: &[&str] = &[
     "deltaSum",
 ];
 const SAME_FOR_A_WHOLE_PARTITION: &[&str] =
-    &["count", "sum", "avg", "min", "max", "uniq", "uniqExact", "quantileExact"];
+    &["count", "sum", "avg", "min", "max", "uniq", "uniqExact", "quantileExact", "quantile"];
 
 /// The ids of the SELECTs whose order a SELECT that reads them would show.
 pub fn shown_by_readers(selects: &[Scoped], context: &Context) -> HashSet<usize> {

@@ -66,8 +66,10 @@ impl Read<'_> {
         let candidate = self.candidate;
         let mut select = candidate.outer.clone();
 
-        // Grouping finished values again changes no row. It gives the one block that the original had.
-        let regroups = self.layout.form == Form::States || candidate.blocks_show;
+        // Grouping finished values again changes no row. It gives the one block that the original had, and
+        // for a lone key, where that is cheap and people come to rely on it, much the same order.
+        let is_unsorted_series = candidate.keys.len() == 1 && select.order_by.is_empty();
+        let regroups = self.layout.form == Form::States || candidate.blocks_show || is_unsorted_series;
         let finished: HashMap<_, _> = (candidate.aggregates.iter().enumerate())
             .map(|(index, aggregate)| {
                 let name = grouping::aggregate(index);

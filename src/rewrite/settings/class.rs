@@ -87,6 +87,8 @@ const CLASSES: &[(Class, &str)] = &[
          filesystem_cache_* enable_filesystem_cache* s3_* min_bytes_to_use_* merge_tree_* query_cache_*
          enable_reads_from_query_cache enable_writes_to_query_cache optimize_aggregation_in_order optimize_read_in_order
          optimize_move_to_prewhere* optimize_min_* optimize_use_projections optimize_use_implicit_projections
+         do_not_merge_across_partitions_select_final max_parallel_replicas
+         optimize_functions_to_subcolumns optimize_rewrite_sum_if_to_count_if enable_memory_bound_merging_*
          optimize_trivial_count_query optimize_on_insert optimize_throw_if_noop enable_optimize_predicate_expression
          allow_experimental_* allow_suspicious_* allow_deprecated_* allow_nondeterministic_mutations enable_json_type
          enable_dynamic_type enable_variant_type show_table_uuid_in_table_create_query_if_not_nil

@@ -270,6 +270,12 @@ fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<
         (_, [left, right]) => (left, right),
         _ => return None,
     };
+    // An age falls as time rises, so its negation rises.
+    let negated = |expr: &Expr| Expr::call("negate", [expr.clone()]);
+    let is_age = monotonic::is_age(left, time, context)
+        && right.as_integer().is_some_and(|n| i32::try_from(n).is_ok());
+    let turned = is_age.then(|| [negated(right), negated(left)]);
+    let (left, right) = turned.as_ref().map_or((left, right), |[left, right]| (left, right));
     let is_flipped = is_constant(left);
     let comparisons: &[&str] = match (name, is_flipped) {
         ("greater", false) | ("less", true) => &["greater"],
@@ -287,7 +293,7 @@ fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<
     let is_bound = is_constant(constant)
         && !is_misread
         && purity::check(constant, &context.server.functions, true).is_ok()
-        && monotonic::rises(&time.expanded(side), time, context);
+        && (is_age || monotonic::rises(&time.expanded(side), time, context));
 
     let mut zones = vec![time.zone()];
     if time.is_between_zones() && side.descendants().any(|part| *part == time.expr()) {

@@ -100,7 +100,7 @@ impl<'a> Estimator<'a> {
             ("assumeNotNull" | "toNullable", [value]) => Some(value.clone()),
             ("CAST", [value, Text(data_type)]) => self.cast(value.clone(), data_type),
             ("toTimeZone" | "toTimezone", [Time { nanos, .. }]) => Some(Time { nanos: *nanos, zone }),
-            ("toDate" | "DATE" | "toDate32", [value]) => date(value, zone),
+            ("toDate" | "toDate32", [value]) => date(value, zone),
             ("toDateTime" | "fromUnixTimestamp", [value]) => truncated(value, 0, zone),
             ("toDateTime64", [value, Integer(digits)]) => truncated(value, (*digits).try_into().ok()?, zone),
             (_, [value]) if name.starts_with("parseDateTimeBestEffort") => truncated(value, 0, zone),

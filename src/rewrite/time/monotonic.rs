@@ -12,7 +12,7 @@ use crate::time::Range;
 const GIVES_INSTANT: &str = "toTimeZone toDateTime toDateTime32 toDateTime64 timeSlot toStartOfMillisecond toStartOfSecond
     toStartOfMinute toStartOfFiveMinutes toStartOfTenMinutes toStartOfFifteenMinutes toStartOfHour toStartOfDay";
 const MAY_GIVE_DATE: &str =
-    "toDate DATE toDate32 toMonday toStartOfInterval toStartOfWeek toStartOfMonth toStartOfQuarter
+    "toDate toDate32 toMonday toStartOfInterval toStartOfWeek toStartOfMonth toStartOfQuarter
     toStartOfYear toStartOfISOYear toLastDayOfMonth toLastDayOfWeek";
 
 /// They turn a time into a number that rises with it, and is at most this.
@@ -42,6 +42,21 @@ enum Rising {
 pub fn rises(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
     let is_pure = purity::check(expr, &context.server.functions, false).is_ok();
     is_pure && Proof { time, estimator: Estimator::new(time, context) }.of(expr).is_some()
+}
+
+/// Whether it is the time from the column to a constant, such as `dateDiff('day', time, now())`, which falls.
+pub fn is_age(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
+    let (from, to) = match expr.as_call() {
+        Some(("dateDiff" | "age", [Expr::String(_), from, to])) => (from, to),
+        // The difference has 32 bits, which is enough from today but not from any time.
+        Some(("minus", [to, from])) if matches!(to.as_call(), Some(("now" | "today", []))) => (from, to),
+        _ => return false,
+    };
+    let from = time.expanded(from);
+    rises(&from, time, context)
+        && !is_number(&from, time, context)
+        && is_constant(to)
+        && purity::check(to, &context.server.functions, true).is_ok()
 }
 
 /// Whether an expression that rises is a number, and not a time.

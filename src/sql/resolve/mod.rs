@@ -287,6 +287,8 @@ impl<'a> Names<'a> {
             return Err(Reason::UnknownFunction.because(name));
         }
         match self.functions.get(name) {
+            // The server lists it as a function of its own, and yet takes the two for one key.
+            Some(function) if function.name == "DATE" => Ok("toDate".into()),
             Some(function) if function.kind != FunctionKind::UserDefined => Ok(function.name.clone()),
             // The analyzer handles these two itself.
             None if ["grouping", "exists"].iter().any(|own| own.eq_ignore_ascii_case(name)) => {

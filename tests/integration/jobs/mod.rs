@@ -29,7 +29,7 @@ use on_both_stores;
 /// A job store that several proxies can share.
 enum Store {
     Sqlite(tempfile::TempDir),
-    Postgres(Postgres),
+    Postgres(Box<Postgres>),
 }
 
 impl Store {
@@ -38,7 +38,7 @@ impl Store {
     }
 
     fn postgres() -> Self {
-        Self::Postgres(Postgres::start())
+        Self::Postgres(Postgres::start().into())
     }
 
     /// With the least grants, and a rule for `shop.events` that has `rule_keys`.
