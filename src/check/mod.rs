@@ -4,6 +4,7 @@
 
 mod account;
 mod exposure;
+mod pipeline;
 mod source;
 mod template;
 
@@ -70,6 +71,7 @@ pub async fn servers(app: &App) -> Vec<Finding> {
             sources.extend(tables.into_iter().map(|table| (table, stored_prefix(rule))));
         }
         findings.extend(exposure::check(app, sources).await);
+        findings.extend(pipeline::check(app, &app.rules.load_full()).await);
     }
     findings.extend(job_store(app).await);
     findings

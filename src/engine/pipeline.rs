@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::plan::Declined;
 use super::{Action, Decision, Engine, Live, Question};
+use crate::catalog::Caller;
 use crate::key::Key;
 use crate::reason::{Decline, Outcome, Reason};
 use crate::request::{Login, Request};
@@ -68,8 +69,8 @@ impl Expanded {
         }
         if decision.reason == Some(Reason::NoRule) {
             match self.skipped.into_iter().next() {
+                _ if !self.steps.is_empty() => decision.reason = None,
                 Some(Declined { rule, why }) => (decision.reason, decision.rule) = (Some(why.reason), rule),
-                None if !self.steps.is_empty() => decision.reason = None,
                 None => {}
             }
         }
@@ -145,6 +146,14 @@ impl Engine {
         }
         Ok((question, expanded))
     }
+}
+
+/// What a session can change about a caller.
+fn state(caller: &Caller) -> impl PartialEq {
+    // ClickHouse sets this one itself, for the subqueries with which we ask about a session.
+    let settings =
+        caller.settings.iter().filter(|(name, _)| *name != "parallel_replicas_for_cluster_engines");
+    (&caller.roles, &caller.database, &caller.temporary_tables, settings.collect::<Vec<_>>())
 }
 
 fn live(expansion: &Expansion) -> Live {
@@ -299,7 +308,8 @@ impl Pipeline<'_> {
         let Some(login @ Login { session: Some(session), .. }) = &self.question.login else { return Ok(()) };
         let catalog = &self.engine.catalog;
         let outside = catalog.caller(Some(&Login { session: None, ..login.clone() })).await?;
-        if session.check.is_none() && outside == catalog.caller(Some(login)).await? {
+        let inside = catalog.caller(Some(login)).await?;
+        if session.check.is_none() && state(&inside) == state(&outside) {
             Ok(())
         } else {
             Err(Reason::OtherUpstream.because("the session has state on the main upstream"))

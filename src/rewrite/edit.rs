@@ -1,13 +1,14 @@
 //! Changes expressions in a statement so that names keep their meaning, and result columns their names.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::inputs::{Inputs, has_star};
 use super::naming::column_name;
 use super::{Refusal, Run};
 use crate::reason::{Decline, Reason};
 use crate::sql::ast::{GroupBy, Join, Select, Statement};
-use crate::sql::{Budget, Expr, MAX_DEPTH, scoped_selects};
+use crate::sql::{Budget, Expr, MAX_DEPTH, column_of, scoped_selects};
 
 /// Lets `edit` change a copy of each SELECT, innermost first. `None` if none has changed.
 pub fn each_select(
@@ -230,14 +231,14 @@ pub fn column_of_input(inputs: &Inputs, index: usize, column: &str) -> Expr {
 /// A resolved expression with its columns named plainly, for a SELECT that has one input and no aliases.
 pub fn unresolved(mut expr: Expr) -> Expr {
     expr.replace(&mut |part| match part {
-        Expr::Name(parts) => crate::sql::column_of(part).map(|_| Expr::Name(parts[1..].to_vec())),
+        Expr::Name(parts) => column_of(part).map(|_| Expr::Name(parts[1..].to_vec())),
         _ => None,
     });
     expr
 }
 
 /// The refusal of a query that a rule would make too large.
-pub fn too_large(rule: &std::sync::Arc<str>) -> Refusal {
+pub fn too_large(rule: &Arc<str>) -> Refusal {
     let fix = "give repeated arguments an alias, or nest fewer calls";
     Refusal::new(
         rule,

@@ -63,12 +63,12 @@ pub fn definition<'a>(run: &mut Run<'a>, name: &TableName) -> Result<&'a Table, 
     }
 }
 
-/// Whether the SELECT has a `*` that stands for columns, or a `COLUMNS(…)`.
+/// Whether the SELECT has a `*` that stands for columns, or a `COLUMNS(…)` or `untuple(…)`.
 pub fn has_star(select: &Select) -> bool {
     fn is_in(expr: &Expr) -> bool {
         match (expr, expr.as_call()) {
             (Expr::Star(_), _) => true,
-            (_, Some((name, _))) if name.eq_ignore_ascii_case("columns") => true,
+            (_, Some((name, _))) if name.eq_ignore_ascii_case("columns") || name == "untuple" => true,
             (_, Some((name, [Expr::Star(_)]))) if name.eq_ignore_ascii_case("count") => false,
             _ => expr.children().into_iter().any(is_in),
         }

@@ -11,6 +11,7 @@ mod generated;
 mod harness;
 mod jobs;
 mod manual;
+mod pipeline;
 mod plans;
 mod precompute;
 mod reload;

@@ -56,6 +56,11 @@ fn getting_started() {
 }
 
 #[test]
+fn pipeline() {
+    run_examples("docs/pipeline.md");
+}
+
+#[test]
 fn rules() {
     run_examples("docs/rules.md");
 }

@@ -1,0 +1,114 @@
+use super::{Shop, equals, example, read};
+use crate::harness::*;
+
+const DAYS: &str = "ts >= today() - 9 AND ts < today() - 2";
+
+#[test]
+fn a_rollup_answers_only_where_it_is_exact() {
+    let shop = Shop::new();
+    let proxy = Proxy::with_rules(shop.of(&example("route")));
+    let call = |sql: &str| shop.call(&sql.replace('@', DAYS)).param("wait_end_of_query", 1);
+    for sql in [
+        "SELECT service, COUNT(*), sum(bytes) / count() FROM requests r WHERE @ AND r.status != 404 GROUP BY 1",
+        "SELECT toStartOfHour(ts) AS ts, uniqExact(client_ip) AS n FROM requests GROUP BY ts HAVING n > 1",
+        "SELECT toDate(ts, 'Asia/Tokyo') AS hour, countIf(status >= 500) FROM requests WHERE @ GROUP BY hour",
+        "SELECT toStartOfInterval(ts, INTERVAL 6 HOUR) t, count() FROM requests WHERE @ GROUP BY t WITH TOTALS",
+        "SELECT count() FROM requests WHERE ts BETWEEN today() - 3 AND toDateTime(today()) - 1 AND service = 'none'",
+        "SELECT max(n) FROM (SELECT count() AS n FROM requests WHERE @ GROUP BY service, toHour(ts))",
+    ] {
+        let got = proxy.same(call(sql)).ok();
+        assert_eq!(got.outcome(), "rewrite", "{sql}: {}", got.reason());
+        assert!(read("read_rows", &got) < 10_000, "{sql}");
+    }
+    for sql in [
+        "SELECT count() FROM requests WHERE ts >= toDateTime(today() - 9) + 60",
+        "SELECT count() FROM requests WHERE ts > today() - 9",
+        "SELECT count() FROM requests WHERE ts <= today() - 2",
+        "SELECT toStartOfMinute(ts) AS t, count() FROM requests GROUP BY t",
+        "SELECT toDate(ts, 'Asia/Kolkata') AS t, count() FROM requests GROUP BY t",
+        "SELECT method, count() FROM requests GROUP BY method",
+        "SELECT countIf(latency > 9) FROM requests",
+        "SELECT max(ts), sum(status) FROM requests",
+        "SELECT count() FROM requests WHERE rand() >= 0",
+        "SELECT service FROM requests WHERE @",
+        "SELECT count() FROM requests ARRAY JOIN [1, 2] AS x",
+        "SELECT count() FROM requests SETTINGS select_sequential_consistency = 1",
+        "SELECT count() FROM requests SETTINGS additional_table_filters = {'requests': 'status = 500'}",
+    ] {
+        assert_eq!(proxy.same(call(sql)).ok().outcome(), "pass", "{sql}");
+    }
+    let sql = "SELECT count() FROM requests WHERE @";
+    proxy.same(call(sql)).expect("rewrite");
+    clickhouse().run(shop.of("DROP TABLE shop.requests_hourly"));
+    proxy.same(call(sql)).ok().expect_any(&["fallback", "pass"]);
+}
+
+#[test]
+fn a_logical_table_has_the_first_storage_that_fits() {
+    let db = clickhouse().scratch();
+    clickhouse().run(format!(
+        "CREATE TABLE {db}.recent ENGINE = MergeTree ORDER BY ts AS
+         SELECT ts, status AS code FROM shop.requests WHERE ts >= now() - INTERVAL 4 DAY"
+    ));
+    let proxy = Proxy::with_rules(format!(
+        "[[route]]\nname = 'log'\ntable = 'shop.log'\ntime_column = 'ts'
+         [[route.storage]]\ntable = '{db}.recent'\nmax_age = '3d'\ncolumns = ['ts']\naggregates = ['count']
+         translate = [{{ from = 'status', to = 'code' }}]
+         [[route.storage]]\ntable = 'shop.requests'"
+    ));
+    for (sql, is_recent) in [
+        ("SELECT status, count() FROM log WHERE shop.log.ts >= today() - 1 GROUP BY status", true),
+        ("SELECT count() FROM teams JOIN log ON id = status % 4 WHERE log.ts >= today() - 1", true),
+        ("SELECT status, count() FROM log WHERE ts >= today() - 5 GROUP BY status", false),
+        ("SELECT method, count() FROM log WHERE ts >= today() - 1 GROUP BY method", false),
+        ("SELECT max(status) FROM log WHERE ts >= today() - 1", false),
+    ] {
+        equals(&proxy, sql, sql.replace("log", "requests")).expect("rewrite");
+        let plan = proxy.cli(&["explain", "--json", "--database", "shop", sql]).ok().json();
+        assert_eq!(plan["sql"].as_str().unwrap().contains("recent"), is_recent, "{sql}");
+    }
+}
+
+#[test]
+fn a_row_policy_keeps_a_caller_on_its_table() {
+    let db = clickhouse().scratch();
+    clickhouse().run(format!("CREATE TABLE {db}.copy ENGINE = Memory AS SELECT team_id FROM shop.events"));
+    let proxy = Proxy::with_rules(format!(
+        "[[route]]\nname = 'copy'\ntable = 'shop.events'\n[[route.storage]]\ntable = '{db}.copy'"
+    ));
+    proxy.same("SELECT count() FROM events").expect("rewrite");
+    proxy
+        .same(Call::sql("SELECT count() FROM events").user("tenant"))
+        .ok()
+        .expect("pass")
+        .because("row-policy");
+}
+
+#[test]
+fn queries_go_to_another_upstream() {
+    let mut replica = ClickHouse::start();
+    replica.run("CREATE DATABASE shop");
+    replica.run("CREATE TABLE shop.teams ENGINE = Memory AS SELECT 'replica' AS name");
+    let proxy = Setup::new()
+        .config(format!("upstreams.replicas.url = '{}'", replica.url()))
+        .rules(
+            "[[route]]\nname = 'reads'\ntable = 'shop.teams'
+             [[route.storage]]\nusers = ['reader']
+             [[route.storage]]\nupstream = 'replicas'\nconsistent = false",
+        )
+        .start();
+    proxy.cli(&["check"]).ok();
+    let names = || Call::sql("SELECT max(name) FROM teams");
+    let is_from_replica = |call| proxy.query(call).ok().text().contains("replica");
+    assert!(is_from_replica(names()));
+    assert!(!is_from_replica(names().user("reader")));
+    assert!(!is_from_replica(names().param("select_sequential_consistency", 1)));
+
+    let session = unique("session");
+    assert!(is_from_replica(names().param("session_id", &session)));
+    proxy.query(Call::sql("SET join_use_nulls = 1").param("session_id", &session)).ok();
+    assert!(!is_from_replica(names().param("session_id", &session)));
+
+    replica.process().kill();
+    wait_for("the main upstream to stand in", || proxy.query(names()).text().contains("Initech"));
+}

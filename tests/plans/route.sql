@@ -1,0 +1,3 @@
+-- rules: route
+SELECT toDate(ts) AS day, count(), sum(bytes) FROM requests
+WHERE service = 'api' GROUP BY day

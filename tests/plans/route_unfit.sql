@@ -1,0 +1,2 @@
+-- rules: route
+SELECT toStartOfMinute(ts) AS minute, count() FROM requests GROUP BY minute

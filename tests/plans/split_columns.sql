@@ -1,0 +1,2 @@
+-- rules: split
+SELECT * FROM events WHERE country = 'DE' ORDER BY revenue DESC LIMIT 20
