@@ -30,6 +30,8 @@ fn quoted(f: &mut fmt::Formatter<'_>, text: &str, quote: char) -> fmt::Result {
             '\0' => f.write_str("\\0")?,
             '\n' => f.write_str("\\n")?,
             '\r' => f.write_str("\\r")?,
+            // Our own tokenizer reads a doubled backtick, but not an escaped one.
+            '`' if quote == '`' => f.write_str("``")?,
             c if c == quote => write!(f, "\\{c}")?,
             c => f.write_char(c)?,
         }
