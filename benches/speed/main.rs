@@ -3,6 +3,7 @@
 
 #[path = "../../tests/integration/harness/mod.rs"]
 mod harness;
+mod large;
 mod panels;
 mod plot;
 mod relay;
@@ -13,7 +14,8 @@ use std::time::Instant;
 
 fn main() {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
-    let parts: [(&str, fn()); 3] = [("panels", panels::run), ("relay", relay::run), ("shapes", shapes::run)];
+    let parts: [(&str, fn()); 4] =
+        [("panels", panels::run), ("relay", relay::run), ("large", large::run), ("shapes", shapes::run)];
     for (name, run) in parts {
         if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
             run();
@@ -31,6 +33,11 @@ fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
     let mut samples: Vec<_> = samples.into_iter().collect();
     samples.sort_by(f64::total_cmp);
     samples[samples.len() / 2]
+}
+
+fn peak_megabytes(process: u32) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<f64>().unwrap() / 1024.0
 }
 
 /// The processor time that a process's threads have used so far.

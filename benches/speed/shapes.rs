@@ -1,7 +1,7 @@
 //! Memory and the time of a hit, as the number of shapes grows.
 
 use crate::harness::{ClickHouse, Setup, rule};
-use crate::{median, milliseconds};
+use crate::{median, milliseconds, peak_megabytes};
 
 const CLIENTS: usize = 4;
 
@@ -29,9 +29,6 @@ pub fn run() {
         let hit = median(
             (0..500).map(|_| milliseconds(|| proxy.query(query(fastrand::usize(..count))).expect("hit"))),
         );
-        let status = std::fs::read_to_string(format!("/proc/{}/status", proxy.process().id())).unwrap();
-        let peak: f64 =
-            status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap();
-        println!("| {count} | {hit:.1} ms | {:.0} MB |", peak / 1024.0);
+        println!("| {count} | {hit:.1} ms | {:.0} MB |", peak_megabytes(proxy.process().id()));
     }
 }

@@ -218,7 +218,11 @@ impl Batch {
         let expires_at = rows_expire_at(job.started_at_ms / 1000, ttl.as_secs() as i64);
         let stamp = Stamp { job_id: &job.id, range: job.range, expires_at, sources };
         let sql = pattern.render(&shape.table, &shape.grid, &stamp);
-        let insert = Insert { job_id: &job.id, sql, recipe: &shape.recipe, background: self.background };
+        let at_once = self.jobs.config.max_concurrent_fills.into();
+        // The last jobs of a batch get every core, as the others end.
+        let crowd = if !self.background && self.left.load(SeqCst) > at_once { at_once } else { 1 };
+        let insert =
+            Insert { job_id: &job.id, sql, recipe: &shape.recipe, background: self.background, crowd };
         let started = Instant::now();
         let result = self.jobs.storage.insert(insert).await;
         job.elapsed_ms = started.elapsed().as_millis() as i64;

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::OnceCell;
+
 use super::{Error, Statement, Summary, Warehouse};
 use crate::config::{self, Config};
 use crate::sql::{TableName, quote};
@@ -17,15 +19,16 @@ const MARK: &str = "Stored results of preagg";
 /// On a cluster, what sets the table on each shard apart from the Distributed table over it.
 const LOCAL_SUFFIX: &str = "_local";
 
-/// Merges small parts down to one, since each costs a read about half a millisecond. Older servers lack it.
-const EAGER_MERGES: &str = ", merge_selector_base = 1.5";
+/// Merges small parts down to one, since each costs a read about half a millisecond. It waits for the fills to
+/// end, and leaves large parts alone, which each new job would else have rewritten.
+const MERGE_SMALL_PARTS: &str =
+    ", min_age_to_force_merge_seconds = 2, max_bytes_to_merge_at_max_space_in_pool = 16777216";
 
 /// A query waits for this.
 const CREATE_TIMEOUT: Duration = Duration::from_secs(10);
 
 const UNKNOWN_TABLE: u32 = 60;
 const UNKNOWN_DATABASE: u32 = 81;
-const UNKNOWN_SETTING: u32 = 115;
 const NOTHING_TO_KILL: u32 = 785;
 
 /// Whatever the account's profile says, a fill stores every row or fails, and has done so when it returns.
@@ -62,6 +65,8 @@ pub struct Storage {
     on_cluster: String,
     config: config::Storage,
     fill_timeout: Duration,
+    /// The threads that the account gets for one query.
+    threads: OnceCell<usize>,
 }
 
 /// One INSERT of one job.
@@ -71,6 +76,8 @@ pub struct Insert<'a> {
     pub recipe: &'a Recipe,
     /// No client waits for it, so it yields the processor to those who do.
     pub background: bool,
+    /// How many INSERTs, this one among them, are sure to keep the server busy while it runs.
+    pub crowd: usize,
 }
 
 /// A table of ours, summed over its shards.
@@ -96,7 +103,20 @@ impl Storage {
             (Some(cluster), None) => format!(" ON CLUSTER {}", quote::identifier(cluster)),
             _ => String::new(),
         };
-        Ok(Self { warehouse, servers, on_cluster, config: storage, fill_timeout: config.jobs.fill_timeout })
+        Ok(Self {
+            warehouse,
+            servers,
+            on_cluster,
+            config: storage,
+            fill_timeout: config.jobs.fill_timeout,
+            threads: OnceCell::new(),
+        })
+    }
+
+    async fn max_threads(&self) -> Result<usize, Error> {
+        let rows =
+            self.warehouse.query("SELECT toUInt32(getSetting('max_threads'))").rows::<(usize,)>().await?;
+        Ok(rows.first().map_or(0, |row| row.0))
     }
 
     pub fn database(&self) -> &str {
@@ -107,31 +127,31 @@ impl Storage {
     pub async fn create(&self, shape: &Shape) -> Result<(), Error> {
         let database = quote::identifier(&shape.table.database);
         for server in &self.servers {
-            let create = async |tuning: &str| {
-                for sql in self.definitions(shape, tuning) {
+            let create = async || {
+                for sql in self.definitions(shape) {
                     let statement = server.query(sql).setting("allow_suspicious_low_cardinality_types", 1);
                     statement.timeout(CREATE_TIMEOUT).execute().await?;
                 }
                 Ok::<_, Error>(())
             };
-            let mut created = create(EAGER_MERGES).await;
-            // Only now, so that an account without the right to create databases works too.
-            if created.as_ref().is_err_and(|error| error.code() == Some(UNKNOWN_DATABASE)) {
-                server
-                    .query(format!("CREATE DATABASE IF NOT EXISTS {database}{}", self.on_cluster))
-                    .execute()
-                    .await?;
-                created = create(EAGER_MERGES).await;
-            }
-            match created {
-                Err(error) if error.code() == Some(UNKNOWN_SETTING) => create("").await?,
+            match create().await {
+                // Only now, so that an account without the right to create databases works too.
+                Err(error) if error.code() == Some(UNKNOWN_DATABASE) => {
+                    server
+                        .query(format!("CREATE DATABASE IF NOT EXISTS {database}{}", self.on_cluster))
+                        .execute()
+                        .await?;
+                    create().await?;
+                }
                 created => created?,
             }
         }
         Ok(())
     }
 
-    fn definitions(&self, shape: &Shape, tuning: &str) -> Vec<String> {
+    fn definitions(&self, shape: &Shape) -> Vec<String> {
+        // States are large, and tiers see to it that few are read.
+        let tuning = if shape.recipe.merge.is_some() { "" } else { MERGE_SMALL_PARTS };
         let (window, others): (Vec<_>, Vec<_>) = shape.columns.iter().partition(|it| it.name == WINDOW_START);
         let window = window.first().map_or("DateTime('UTC')", |column| &column.data_type);
         let mut columns =
@@ -167,12 +187,20 @@ impl Storage {
     }
 
     pub async fn insert(&self, insert: Insert<'_>) -> Result<Summary, Error> {
-        let Insert { job_id, sql, recipe, background } = insert;
+        let Insert { job_id, sql, recipe, background, crowd } = insert;
         let statement = self.warehouse.query(sql).settings(&recipe.settings).params(&recipe.params);
         let mut statement = pinned(statement)
             .query_id(&query_id(job_id))
+            // There is little to write, and each thread would make a part of its own.
+            .setting("max_insert_threads", 1)
             .setting("max_execution_time", self.fill_timeout.as_secs())
             .timeout(self.fill_timeout + Duration::from_secs(5));
+        // Jobs that run side by side finish sooner if they divide the cores than if each spreads over all.
+        if crowd > 1
+            && let Ok(threads) = self.threads.get_or_try_init(|| self.max_threads()).await
+        {
+            statement = statement.setting("max_threads", threads.div_ceil(crowd));
+        }
         if background {
             statement = statement.setting("os_thread_priority", 19);
         }

@@ -26,9 +26,10 @@ pub fn rule(table: &str, time_column: &str, extra: &str) -> String {
     )
 }
 
-/// The binary, to be run in `folder`.
+/// The binary, to be run in `folder`. `PREAGG_TEST_BINARY` names another, such as a release build.
 pub fn preagg(folder: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_preagg"));
+    let binary = std::env::var_os("PREAGG_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_preagg").into());
+    let mut command = Command::new(binary);
     command.current_dir(folder).env_remove("PREAGG_CONFIG");
     command
 }
