@@ -92,6 +92,9 @@ impl Engine {
         self.failures.succeeded(plan.key);
         for it in served {
             let work = &plan.parts[it.part].work;
+            if let Some(key) = plan.parts[it.part].bounds_key(plan, &it.tiling) {
+                self.confirmed_bounds.insert(key, ());
+            }
             it.spans.iter().for_each(|span| self.jobs.served(work, span.range, span.freshness.clone()));
             if !it.filled {
                 let costs = it.spans.iter().map(|span| self.jobs.source_cost(work, span.range));

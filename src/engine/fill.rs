@@ -11,7 +11,7 @@ use crate::config::OnMiss;
 use crate::jobs::Coverage;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
-use crate::rewrite::preaggregate::rewrite;
+use crate::rewrite::preaggregate::{Read, rewrite};
 use crate::stored::{Freshness, Slice};
 use crate::time::{Range, Tiling};
 
@@ -101,7 +101,16 @@ impl Engine {
         if served.is_empty() {
             return Err(most_telling(&declined));
         }
-        let reads: Vec<_> = served.iter().map(|it| plan.parts[it.part].read(Some(&it.tiling))).collect();
+        let is_confirmed = |Served { part, tiling, .. }: &Served| {
+            plan.parts[*part]
+                .bounds_key(plan, tiling)
+                .is_some_and(|key| self.confirmed_bounds.contains_key(&key))
+        };
+        let reads = served.iter().map(|it| Read {
+            bounds_are_confirmed: is_confirmed(it),
+            ..plan.parts[it.part].read(Some(&it.tiling))
+        });
+        let reads: Vec<_> = reads.collect();
         let filled = served.iter().any(|it| it.filled);
         Ok(Rewritten { sql: rewrite(&plan.question.statement, &reads)?.to_string(), filled, served })
     }

@@ -78,6 +78,8 @@ pub struct Engine {
     result_names: Cache<Key, Option<Arc<[String]>>>,
     /// Bounds that ClickHouse worked out for us.
     known_ranges: Cache<Key, Vec<Range>>,
+    /// Bounds that a read has checked already.
+    confirmed_bounds: Cache<Key, ()>,
     /// Whether a shape's buckets fit a block of windows.
     proofs: Cache<Key, bool>,
     /// What ClickHouse said of templates, and made of their arguments.
@@ -126,6 +128,7 @@ impl Engine {
             doubts: cache(verify::DOUBT_TTL),
             result_names: cache(HOUR),
             known_ranges: cache(HOUR),
+            confirmed_bounds: cache(HOUR),
             proofs: cache(24 * HOUR),
             described: cache(HOUR),
             constants: Cache::builder()

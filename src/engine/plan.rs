@@ -62,8 +62,20 @@ impl Part {
             names: &self.columns.names,
             tiling,
             exact_range: self.exact_range,
+            bounds_are_confirmed: false,
             assumptions: &self.assumptions,
         }
+    }
+
+    /// All that the read's check of its bounds depends on. `None` if one check cannot vouch for the next: the
+    /// clock moves, and ClickHouse may skip a nested SELECT.
+    pub fn bounds_key(&self, plan: &Plan, tiling: &Tiling<Slice>) -> Option<Key> {
+        let bounds = &self.candidate.bounds;
+        (self.candidate.is_whole_statement && !bounds.read_the_clock()).then(|| {
+            let terms: Vec<_> = bounds.terms().map(ToString::to_string).collect();
+            let meaning = (&plan.question.params, &plan.settings.text);
+            Key::of(&(plan.key, terms, meaning, tiling.stored(), self.exact_range))
+        })
     }
 
     pub fn declined(&self, why: Decline) -> Declined {

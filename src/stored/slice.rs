@@ -54,14 +54,19 @@ pub fn rows_are_present(table: &TableName, slices: &[Slice], assumptions: &[Stri
     let jobs: BTreeMap<_, _> = slices.iter().map(|slice| (slice.job_id.as_str(), slice.job_rows)).collect();
     let rows: u64 = jobs.values().sum();
     let ids = job_is_one_of(jobs.iter().filter(|(_, rows)| **rows > 0).map(|(id, _)| *id));
-    let mut checks = format!("throwIf(count() != {rows}, 'preagg: stored rows are missing')");
+    // Several small jobs mean a small table, in which looking at every row is quicker than using the index.
+    let (count, filter) = match jobs.len() >= 4 && rows <= 50_000 {
+        true => (format!("countIf({ids})"), String::new()),
+        false => ("count()".into(), format!(" PREWHERE {ids}")),
+    };
+    let mut checks = format!("throwIf({count} != {rows}, 'preagg: stored rows are missing')");
     if !assumptions.is_empty() {
         let all = assumptions.join(") AND (");
         checks += &format!(" + throwIf(NOT ifNull(({all}), 0), 'preagg: the plan does not fit this query')");
     }
     // As a subquery it runs even if no row is read. Some settings make the count of nothing NULL, and then
     // the CAST fails.
-    format!("CAST((SELECT {checks} FROM {} AS {STORED} PREWHERE {ids}) AS UInt8) = 0", table.sql())
+    format!("CAST((SELECT {checks} FROM {} AS {STORED}{filter}) AS UInt8) = 0", table.sql())
 }
 
 fn job_is_one_of<'a>(ids: impl Iterator<Item = &'a str>) -> String {

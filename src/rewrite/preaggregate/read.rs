@@ -22,6 +22,8 @@ pub struct Read<'a> {
     pub tiling: Option<&'a Tiling<Slice>>,
     /// The range outside which the bounds are expected to pass nothing at all.
     pub exact_range: Option<Range>,
+    /// An earlier read has shown that these very bounds hold over these very spans.
+    pub bounds_are_confirmed: bool,
     /// More SQL that must be true for the read to be right.
     pub assumptions: &'a [String],
 }
@@ -67,8 +69,11 @@ impl Read<'_> {
         let mut select = candidate.outer.clone();
 
         // Grouping finished values again changes no row. It gives the one block that the original had, and
-        // for a lone key, where that is cheap and people come to rely on it, much the same order.
-        let is_unsorted_series = candidate.keys.len() == 1 && select.order_by.is_empty();
+        // for a lone key of one or two bytes the rising order that people come to rely on.
+        let is_small = |data_type: &str| ["Date", "UInt8", "UInt16"].contains(&data_type);
+        let is_unsorted_series = candidate.keys.len() == 1
+            && is_small(&self.shape.columns[0].data_type)
+            && select.order_by.is_empty();
         let regroups = self.layout.form == Form::States || candidate.blocks_show || is_unsorted_series;
         let finished: HashMap<_, _> = (candidate.aggregates.iter().enumerate())
             .map(|(index, aggregate)| {
@@ -126,6 +131,9 @@ impl Read<'_> {
                 candidate.raw(self.layout.form, candidate.bounds.terms().cloned().chain(unstored))
             }
         };
+        if self.bounds_are_confirmed {
+            assumptions.clear();
+        }
         assumptions.extend_from_slice(self.assumptions);
         let checks = rows_are_present(&self.shape.table, tiling.pieces(), &assumptions);
         format!("{stored} PREWHERE {} AND {checks} UNION ALL {raw}", rows_of(tiling.pieces()))
