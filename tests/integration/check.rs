@@ -89,6 +89,7 @@ fn a_distributed_source_needs_one_more_grant() {
         port,
         &format!("<remote_servers><one><shard>{replica}</shard></one></remote_servers>"),
     );
+    server.edit_users("<query>GRANT READ ON REMOTE</query>", "");
     server.run("CREATE DATABASE shop");
     server.run("CREATE TABLE shop.part (at DateTime) ENGINE = MergeTree ORDER BY at");
     server.run("CREATE TABLE shop.whole AS shop.part ENGINE = Distributed(one, shop, part)");

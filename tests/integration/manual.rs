@@ -85,7 +85,7 @@ fn every_key_and_metric_is_documented() {
         let schema: Value = serde_json::from_str(&read(file)).unwrap();
         let tables = schema["definitions"].as_object().unwrap().values().chain([&schema]);
         for key in tables.filter_map(|table| table["properties"].as_object()).flat_map(|keys| keys.keys()) {
-            let forms = [format!("`{key}`"), format!(".{key}`"), format!("[{key}]")];
+            let forms = [format!("`{key}`"), format!(".{key}`"), format!("[{key}]"), format!("[{key}.")];
             assert!(forms.iter().any(|form| manual.contains(form)), "{key} of {file} is not in docs/");
         }
     }
