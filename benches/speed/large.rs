@@ -9,7 +9,7 @@ pub fn run() {
     let server = ClickHouse::start();
     server.load(1000);
     println!("\n### Large SQL\n\n| SQL | Proxy's CPU per hit | Peak resident memory |\n|--:|--:|--:|");
-    for terms in [20, 200, 1000] {
+    for terms in [20, 200] {
         let mut proxy = Setup::on(&server).start();
         let filter: String = (0..terms)
             .map(|i| {

@@ -106,7 +106,7 @@ impl Call {
             Reply { status: head.status.into(), headers: head.headers, body: Vec::new(), complete: true };
         while let Some(frame) = body.frame().await {
             let Ok(frame) = frame else { return Ok(Reply { complete: false, ..reply }) };
-            reply.body.extend(frame.into_data().unwrap_or_default());
+            reply.body.extend_from_slice(&frame.into_data().unwrap_or_default());
         }
         Ok(reply)
     }
