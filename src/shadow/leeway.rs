@@ -134,7 +134,7 @@ impl<'a> Sources<'a> {
         // The later branches of a union lend no names, so their values cannot be traced.
         let unions = query.selects().into_iter().flat_map(Select::tables).filter(|it| !it.rest.is_empty());
         let later = unions.flat_map(|union| union.branches().into_iter().skip(1));
-        let untraced = later.flat_map(|select| &select.columns).map(|column| self.precision(column)).max();
+        let untraced = later.flat_map(|select| &select.columns).map(|it| mixed(self.precision(it))).max();
         let column = |(index, name): (usize, &String)| {
             let written = branches.iter().filter(|select| is_positional(select, names));
             let written = written.map(|select| self.precision(&select.columns[index]));
@@ -153,7 +153,12 @@ impl<'a> Sources<'a> {
             }
             _ => None,
         };
-        expr.descendants().filter_map(of_part).max().unwrap_or_default()
+        let precision = expr.descendants().filter_map(of_part).max().unwrap_or_default();
+        let gathers = |part: &Expr| {
+            matches!(part, Expr::Tuple(_) | Expr::Array(_))
+                || matches!(part.as_call(), Some(("tuple" | "array" | "map", _)))
+        };
+        if expr.descendants().any(gathers) { mixed(precision) } else { precision }
     }
 
     fn of_call(&self, call: &Call) -> Precision {
@@ -162,6 +167,7 @@ impl<'a> Sources<'a> {
         let is_volatile = base.is_none()
             && call.over.is_none()
             && functions.get(&call.name).is_some_and(|it| it.kind != FunctionKind::Deterministic);
+        let is_aggregate = base.is_some();
         let name = base.unwrap_or_else(|| call.name.to_ascii_lowercase());
         let is_among = |starts: &str| starts.split_ascii_whitespace().any(|start| name.starts_with(start));
         // Most window functions tell tied rows apart.
@@ -174,7 +180,7 @@ impl<'a> Sources<'a> {
         };
         if is_among(ARBITRARY) || sees_ties || is_volatile && !STEADY.contains(&name.as_str()) {
             Precision::Arbitrary
-        } else if is_among(ESTIMATES) || matches!(name.as_str(), "quantile" | "quantiles") {
+        } else if is_aggregate && (is_among(ESTIMATES) || matches!(name.as_str(), "quantile" | "quantiles")) {
             Precision::Estimate
         } else if self.facts.has_floats && is_among(ROUNDS) {
             Precision::Rounded
@@ -182,6 +188,11 @@ impl<'a> Sources<'a> {
             Precision::Exact
         }
     }
+}
+
+/// For a value that may hold exact parts beside estimates. An estimate's tolerance would call two counts equal.
+fn mixed(precision: Precision) -> Precision {
+    if precision == Precision::Estimate { Precision::Arbitrary } else { precision }
 }
 
 /// The expressions that decide which rows a SELECT has.

@@ -82,6 +82,22 @@ fn floats_may_differ_in_their_last_digits() {
 }
 
 #[test]
+fn an_estimate_lends_its_tolerance_to_no_count() {
+    let doubtful = Ok(Some(Doubt::Inexact));
+    let pair = "SELECT k, (count(), quantile(0.5)(x)) AS v FROM t GROUP BY k";
+    check(pair, "String Tuple(UInt64,Float64)", "a (4360,50)", "a (4320,50)", doubtful);
+    let union = format!("SELECT * FROM ({COUNTS} UNION ALL SELECT 'b', quantile(0.5)(x) FROM t)");
+    check(&union, INTEGERS, "a 4360", "a 4320", doubtful);
+    check(
+        "SELECT k, sum(variantElement(x, 'Int8')) AS v FROM t GROUP BY k",
+        INTEGERS,
+        "a 4360",
+        "a 4320",
+        ROWS,
+    );
+}
+
+#[test]
 fn inexact_values_excuse_only_their_own_column() {
     let sql =
         "SELECT k, q AS v, n AS w FROM (SELECT k, quantile(0.9)(x) * 2 AS q, count() AS n FROM t GROUP BY k)";
