@@ -23,9 +23,22 @@ pub fn each_select(
         let Some(scoped) = by_id.get(&select.id).filter(|_| result.is_ok()) else { return };
         let inputs = Inputs::of(scoped, run.context);
         result = edit(&inputs, select, run);
+        name_inputs(&inputs, select);
         keep_names(&inputs, select, select.id == selects[0].select.id, run);
     });
     result.map(|()| Some(copy).filter(|copy| copy != statement))
+}
+
+/// Gives its spare name to each input that an edit has called by it.
+fn name_inputs(inputs: &Inputs, select: &mut Select) {
+    for (index, input) in inputs.all.iter().enumerate().filter(|(_, input)| input.qualifier().is_none()) {
+        let calls_it = |part: &Expr| matches!(part, Expr::Name(parts) if parts[0] == input.spare_name);
+        if select.exprs().into_iter().flat_map(Expr::descendants).any(calls_it)
+            && let Some(source) = select.sources_mut().nth(index)
+        {
+            source.alias = Some(input.spare_name.clone());
+        }
+    }
 }
 
 /// Gives each changed column that has no alias the name that it had. `names_result` for the first SELECT.
@@ -215,9 +228,8 @@ impl Filling<'_> {
         let Self { inputs, place, .. } = self;
         let is_contested =
             inputs.is_join() || place.shadows(parts, inputs) || self.replaced.contains(&parts[0]);
-        if let Some(qualifier) = self.input.filter(|_| is_contested).and_then(|it| inputs.all[it].qualifier())
-        {
-            parts.insert(0, qualifier.to_owned());
+        if let Some(input) = self.input.filter(|_| is_contested).map(|index| &inputs.all[index]) {
+            parts.insert(0, input.qualifier().unwrap_or(&input.spare_name).to_owned());
         }
     }
 }

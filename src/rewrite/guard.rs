@@ -156,6 +156,12 @@ impl Guard<'_> {
                 return Err(self.lacks(index, name, format_args!("a constant lower bound, `{name} >= …`,")));
             }
             Err(_) if rule.max_range.is_none() => return Ok(()),
+            Err(why) if why.reason == Reason::TooLarge => {
+                return Err(refusal(
+                    rule,
+                    format_args!("it has too many bounds on `{name}`; keep one of each"),
+                ));
+            }
             Err(why) => return unclear(rule, why),
         };
         let until_now = |range: Range| match range.end < Range::STORABLE.end {

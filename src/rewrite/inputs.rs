@@ -28,6 +28,8 @@ pub struct Input<'a> {
     pub kind: Kind,
     pub on: Option<&'a Expr>,
     pub using: &'a [Expr],
+    /// The alias that it gets if it has no name and a rule's SQL needs one.
+    pub spare_name: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,7 +112,7 @@ impl Input<'_> {
             ([database, name, _, ..], Some(table)) if (database, name) == (&table.database, &table.table) => {
                 Some(&parts[2..])
             }
-            ([first, _, ..], _) if Some(first.as_str()) == self.qualifier() => Some(&parts[1..]),
+            ([first, _, ..], _) if first == self.qualifier().unwrap_or(&self.spare_name) => Some(&parts[1..]),
             _ => None,
         }
     }
@@ -152,10 +154,11 @@ impl<'a> Inputs<'a> {
             Join::Array { .. } => None,
         });
         let all = select.from.iter().map(|source| (source, Kind::Inner, None, &[][..])).chain(joined);
-        let all = all.map(|(source, kind, on, using)| {
+        let all = all.enumerate().map(|(index, (source, kind, on, using))| {
             let origin =
                 scoped.scope.origin(&source.relation, &context.caller.database, context.hidden_tables);
-            Input { source, shows: shown(&origin, context, 0), origin, kind, on, using }
+            let spare_name = format!("preagg_input{index}");
+            Input { source, shows: shown(&origin, context, 0), origin, kind, on, using, spare_name }
         });
         let aliases =
             select.exprs().into_iter().flat_map(Expr::descendants).filter_map(Expr::alias).collect();

@@ -13,10 +13,10 @@
 use super::edit::{each_select, unresolved};
 use super::inputs::{Inputs, Kind, has_star};
 use super::{Goal, Refusal, Run, purity};
-use crate::catalog::Table;
+use crate::catalog::{ColumnKind, Table};
 use crate::config::JoinRule;
 use crate::reason::{Decline, Reason};
-use crate::sql::ast::{Join, Relation, Select, Source, Statement};
+use crate::sql::ast::{Join, Query, Relation, Select, Source, Statement};
 use crate::sql::{Expr, Star, column_of};
 
 pub fn apply(statement: &Statement, run: &mut Run) -> Result<Option<Statement>, Refusal> {
@@ -105,7 +105,13 @@ fn is_lookup(rule: &JoinRule, inputs: &Inputs, index: usize, table: &Table, run:
     };
     let mut elsewhere =
         select.exprs().into_iter().filter(|root| !input.on.is_some_and(|on| std::ptr::eq(on, *root)));
-    rule.unique_key.iter().all(is_joined_on) && !elsewhere.any(|root| root.descendants().any(may_be_right))
+    rule.unique_key.iter().all(is_joined_on) && !elsewhere.any(|root| parts_of(root).any(may_be_right))
+}
+
+/// With those of its subqueries, which may name the columns of the SELECT around them.
+fn parts_of(root: &Expr) -> impl Iterator<Item = &Expr> {
+    let nested = root.subqueries().into_iter().flat_map(Query::selects).flat_map(Select::exprs);
+    nested.chain([root]).flat_map(Expr::descendants)
 }
 
 /// `None` if no condition is about this input alone.
@@ -121,7 +127,7 @@ fn subquery(inputs: &Inputs, index: usize, table: &Table, run: &mut Run) -> Resu
     if conditions.is_empty() {
         return Ok(None);
     }
-    let names: Vec<_> = (select.exprs().into_iter().flat_map(Expr::descendants))
+    let names: Vec<_> = (select.exprs().into_iter().flat_map(parts_of))
         .filter_map(|part| if let Expr::Name(parts) = part { Some(parts) } else { None })
         .collect();
     let is_virtual = |name: &String| name.starts_with('_') && table.column(name).is_none();
@@ -143,6 +149,11 @@ fn subquery(inputs: &Inputs, index: usize, table: &Table, run: &mut Run) -> Resu
     };
     let mut columns: Vec<_> =
         table.columns.iter().filter(|it| is_named(&it.name)).map(|it| Expr::name(&it.name)).collect();
+    if has_star(select)
+        && table.columns.iter().any(|it| it.kind != ColumnKind::Ordinary && is_named(&it.name))
+    {
+        return Err(Reason::Unsupported.because("* beside a MATERIALIZED or ALIAS column in a join"));
+    }
     if has_star(select) || columns.is_empty() {
         columns = vec![Expr::Star(Box::<Star>::default())];
     }

@@ -18,7 +18,7 @@ use crate::catalog::Table;
 use crate::config::{RouteRule, RouteStorage};
 use crate::reason::{Decline, Reason};
 use crate::sql::ast::{Select, Statement};
-use crate::sql::{Budget, Expr, TableName};
+use crate::sql::{Budget, Expr, Star, TableName};
 
 const CONSISTENCY: &str = "select_sequential_consistency";
 
@@ -234,11 +234,25 @@ impl Choice<'_> {
             source.alias = Some(alias.to_owned());
         }
         let full = [rule.table.database.clone(), rule.table.table.clone()];
+        // A table goes by its own name beside its alias, unless something else has that name.
+        let name = &rule.table.table;
+        let is_taken = inputs.has_alias(name)
+            || inputs.all.iter().any(|input| input.qualifier() == Some(name))
+            || inputs.all[index]
+                .columns(run)
+                .is_none_or(|all| all.iter().any(|it| it.split('.').next() == Some(name)));
+        let requalified = |parts: &[String]| {
+            let rest =
+                parts.strip_prefix(&full[..]).or(parts.strip_prefix(&full[1..]).filter(|_| !is_taken))?;
+            Some([&[alias.to_owned()], rest].concat())
+        };
         each_root(select, |root, _| {
             root.replace(&mut |part| match part {
-                Expr::Name(parts) if parts.len() > 2 && parts.starts_with(&full) => {
-                    Some(Expr::Name([&[alias.to_owned()], &parts[2..]].concat()))
-                }
+                Expr::Name(parts) => requalified(parts).filter(|parts| parts.len() > 1).map(Expr::Name),
+                Expr::Star(star) => Some(Expr::Star(Box::new(Star {
+                    qualifier: requalified(&star.qualifier)?,
+                    ..*star.clone()
+                }))),
                 _ => None,
             });
             Ok(())

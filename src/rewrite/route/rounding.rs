@@ -79,20 +79,20 @@ impl Rounding {
 
     fn is_kept_bucket(&self, name: &str, args: &[Expr], context: &Context) -> Option<bool> {
         let estimator = Estimator::new(&self.time, context);
-        let interval = |value| match value {
+        let interval = |width: &Expr| match estimator.value(width)? {
             Value::Seconds(seconds @ 1..) => {
-                Some(Cut { seconds, counts_seconds: ![60, 3600].contains(&seconds) })
+                // An hour follows the local clock, and 60 minutes do not.
+                let in_hours = width.as_call().is_some_and(|it| it.0.eq_ignore_ascii_case("toIntervalHour"));
+                Some(Cut { seconds, counts_seconds: seconds != 60 && !(seconds == 3600 && in_hours) })
             }
             Value::Days(1..) | Value::Months(1..) => Some(Cut { seconds: DAY, counts_seconds: false }),
             _ => None,
         };
         let (cut, mut time, rest) = match (name, args) {
-            ("toStartOfInterval", [time, width, rest @ ..]) => {
-                (interval(estimator.value(width)?)?, time, rest)
-            }
+            ("toStartOfInterval", [time, width, rest @ ..]) => (interval(width)?, time, rest),
             ("dateTrunc", [unit, time, rest @ ..]) => {
                 let one = Expr::call(format!("toInterval{}", unit.as_string()?), [Expr::integer(1)]);
-                (interval(estimator.value(&one)?)?, time, rest)
+                (interval(&one)?, time, rest)
             }
             ("intDiv", [number, width]) => {
                 let ("toUInt32" | "toUnixTimestamp", [time]) = number.as_call()? else { return None };

@@ -37,6 +37,10 @@ fn calls_give_what_their_bodies_would() {
             "SELECT 1 AS status, round(1 - countIf(requests.status >= 500) / count(), 3) AS h FROM requests",
         ),
         (
+            "SELECT 1 AS status, health() AS h FROM (SELECT * FROM requests)",
+            "SELECT 1 AS status, round(1 - countIf(requests.status >= 500) / count(), 3) AS h FROM requests",
+        ),
+        (
             "SELECT time, count() FROM requests WHERE time < today() GROUP BY time",
             "SELECT toStartOfHour(ts) AS time, count() FROM requests WHERE ts < today() GROUP BY time",
         ),

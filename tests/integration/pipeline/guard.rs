@@ -61,6 +61,11 @@ fn nothing_stands_in_for_a_filter() {
     ] {
         assert_refused(proxy.query(sql.replace('@', WEEK)).because("guard"), word);
     }
+    let bounds = "AND timestamp > '2020-01-01' ".repeat(17);
+    assert_refused(
+        proxy.query(format!("SELECT 1 FROM events WHERE team_id = 1 {bounds}")),
+        "too many bounds",
+    );
     let closing =
         Call::sql("SELECT 1 FROM events").param("session_id", unique("s")).param("close_session", 1);
     assert_refused(proxy.query(closing), "scoped");

@@ -60,3 +60,17 @@ fn only_a_lookup_on_a_unique_key_becomes_semi() {
         proxy.same(sql).ok().expect(if is_semi { "rewrite" } else { "pass" });
     }
 }
+
+#[test]
+fn no_column_that_a_name_means_is_left_out() {
+    let db = clickhouse().scratch();
+    clickhouse()
+        .run(format!("CREATE TABLE {db}.a (id UInt8, k UInt8, m UInt8 MATERIALIZED id * 10) ORDER BY id"));
+    clickhouse().run(format!("INSERT INTO {db}.a VALUES (1, 1), (2, 1), (3, 1)"));
+    clickhouse().run(format!("CREATE TABLE {db}.b ORDER BY id AS SELECT id, 30 - m AS m FROM {db}.a"));
+    let proxy = Proxy::with_rules(format!("[[join]]\nname = 'a'\ntable = '{db}.a'"));
+    for (columns, condition) in [("a.*", "m > 15"), ("a.id", "EXISTS (SELECT 1 WHERE m > 15)")] {
+        let from = format!("{db}.a AS a JOIN {db}.b AS b ON a.id = b.id");
+        proxy.same(format!("SELECT {columns} FROM {from} WHERE a.k = 1 AND {condition}")).ok();
+    }
+}

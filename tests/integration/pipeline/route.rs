@@ -44,6 +44,24 @@ fn a_rollup_answers_only_where_it_is_exact() {
 }
 
 #[test]
+fn sixty_minutes_are_not_the_local_hour() {
+    let shop = Shop::new();
+    let run = |sql: &str| clickhouse().run(shop.of(sql));
+    run("DROP TABLE shop.requests_hourly");
+    run("DROP TABLE shop.requests");
+    run("CREATE TABLE shop.requests (ts DateTime('Asia/Kolkata'), service String, status UInt16) ORDER BY ts
+         AS SELECT 1770000000 + number * 60, 'api', 200 FROM numbers(300)");
+    run("CREATE TABLE shop.requests_hourly ORDER BY hour AS
+         SELECT toStartOfHour(ts) AS hour, service, status, countState() AS n FROM shop.requests GROUP BY ALL");
+    let proxy = Proxy::with_rules(shop.of(&example("route")));
+    for (width, outcome) in [("1 HOUR", "rewrite"), ("60 MINUTE", "pass"), ("3600 SECOND", "pass")] {
+        let sql =
+            format!("SELECT toStartOfInterval(ts, INTERVAL {width}) AS t, count() FROM requests GROUP BY t");
+        proxy.same(shop.call(&sql)).expect(outcome);
+    }
+}
+
+#[test]
 fn a_logical_table_has_the_first_storage_that_fits() {
     let db = clickhouse().scratch();
     clickhouse().run(format!(
@@ -61,6 +79,8 @@ fn a_logical_table_has_the_first_storage_that_fits() {
         ("SELECT count() FROM teams JOIN log ON id = status % 4 WHERE log.ts >= today() - 1", true),
         ("SELECT status, count() FROM log WHERE ts >= today() - 5 GROUP BY status", false),
         ("SELECT method, count() FROM log WHERE ts >= today() - 1 GROUP BY method", false),
+        ("SELECT max(log.status) AS s FROM log AS l WHERE ts >= today() - 1", false),
+        ("SELECT count() FROM (SELECT shop.log.* FROM log)", false),
         ("SELECT max(status) FROM log WHERE ts >= today() - 1", false),
     ] {
         equals(&proxy, sql, sql.replace("log", "requests")).expect("rewrite");
