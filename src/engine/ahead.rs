@@ -131,7 +131,7 @@ impl Engine {
             }
             tables.push((table, source.clone()));
         }
-        self.policies.forget();
+        self.policies.forget_before(Instant::now());
         self.check_sources(&tables, &*self.catalog.caller(None).await?, None).await?;
 
         let freshness = match &owner {

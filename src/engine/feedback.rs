@@ -129,8 +129,8 @@ impl Engine {
                 .settings(&recipe.settings)
                 .params(&recipe.params)
         };
-        let (aided, unaided) =
-            (part.read(None).aided(served.tiling.pieces()), part.candidate.unaided(&served.tiling.stored()));
+        let aided = part.candidate.aided(part.layout.form, &part.work.shape.table, served.tiling.pieces());
+        let unaided = part.candidate.unaided(&served.tiling.stored());
         let source_wins = async || -> Result<bool, warehouse::Error> {
             let stored = run(aided.clone()).execute().await?.elapsed;
             let limited =

@@ -3,8 +3,10 @@
 //! All that it learns is kept in bounded caches, so a warm hit asks ClickHouse and the job store nothing.
 
 mod ahead;
+mod analysis;
 mod assess;
 mod decision;
+mod deferred;
 mod explain;
 mod feedback;
 mod fill;
@@ -12,6 +14,7 @@ mod mentions;
 mod pipeline;
 mod plan;
 mod question;
+mod recall;
 mod shadow;
 mod template;
 mod verify;
@@ -23,8 +26,10 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use moka::sync::Cache;
+use tokio::sync::Semaphore;
 
 pub use self::ahead::{Owner, Target};
+use self::analysis::Known;
 pub use self::decision::{Action, Decision, Live, ReadEnd, Receipt};
 pub use self::explain::Explanation;
 use self::feedback::Failures;
@@ -32,6 +37,7 @@ use self::mentions::Mentions;
 use self::pipeline::Stop;
 pub use self::plan::Declined;
 use self::question::Question;
+use self::recall::Recall;
 use self::shadow::Modes;
 pub use self::shadow::{Errand, Purpose, Rehearsal};
 use self::template::Described;
@@ -43,6 +49,7 @@ use crate::metrics::Metrics;
 use crate::reason::{Decline, Outcome, Reason};
 use crate::request::{Login, Request};
 use crate::rewrite::template::Constant;
+use crate::sql::ast::Statement;
 use crate::stored::{Shape, ShapeId};
 use crate::time::Range;
 use crate::warehouse::{Catalog, Policies, Sources, Warehouse};
@@ -68,6 +75,8 @@ pub struct Engine {
 
     mentions: ArcSwap<Mentions>,
     modes: ArcSwap<Modes>,
+    statements: Recall<Statement>,
+    analyses: Recall<Known>,
     shapes: Cache<ShapeId, Arc<Shape>>,
     /// What ClickHouse said of statements and of their SELECTs.
     accepted: Cache<Key, Arc<Accepted>>,
@@ -88,6 +97,7 @@ pub struct Engine {
     sightings: Cache<ShapeId, u32>,
     slow_reads: Cache<ShapeId, u32>,
     failures: Failures,
+    deferred: Arc<Semaphore>,
 }
 
 fn cache<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static>(
@@ -122,6 +132,8 @@ impl Engine {
             sources,
             jobs,
             metrics,
+            statements: Recall::new(),
+            analyses: Recall::new(),
             shapes: Cache::builder().max_capacity(SHAPE_BYTES).weigher(weight).time_to_live(HOUR).build(),
             accepted: cache(HOUR),
             checked: cache(HOUR),
@@ -139,6 +151,7 @@ impl Engine {
             sightings: cache(24 * HOUR),
             slow_reads: cache(24 * HOUR),
             failures: Failures::default(),
+            deferred: Arc::new(Semaphore::new(deferred::MAX_DEFERRED)),
         }
     }
 
@@ -154,7 +167,7 @@ impl Engine {
     }
 
     /// May wait for a fill. Dropping the future leaves the fill running.
-    pub async fn decide(&self, request: &Request) -> Decision {
+    pub async fn decide(self: &Arc<Self>, request: &Request) -> Decision {
         if let Some(decision) = self.only_shadowed(request) {
             return decision;
         }
@@ -172,14 +185,19 @@ impl Engine {
         expanded.apply(decision).shadowed_by(in_shadow).verified()
     }
 
-    async fn accelerate(&self, request: &Request, question: Question) -> Result<Decision, Declined> {
+    async fn accelerate(
+        self: &Arc<Self>,
+        request: &Request,
+        question: Question,
+    ) -> Result<Decision, Declined> {
         if request.closes_session {
             return Err(Reason::ClosesSession.into());
         }
         if !question.calls.is_empty() {
             return self.read_templates(question).await;
         }
-        let plan = Arc::new(self.plan(question).await?);
+        let draft = self.unless_deferred(self.draft(question).await?).await?;
+        let plan = Arc::new(self.confirm(draft).await?);
         let rewritten = self.rewritten(&plan, None).await?;
         Ok(Decision {
             outcome: if rewritten.filled { Outcome::Fill } else { Outcome::Hit },

@@ -20,6 +20,8 @@ use crate::warehouse::refused;
 const MAX_ROUNDS: usize = 64;
 /// A table's extent only says where probes start, so it may be old.
 const EXTENT_AGE: Duration = Duration::from_secs(30);
+/// How long an optimised query's check is relied on.
+const RECHECK_SECONDS: i64 = 60;
 
 /// Why a query goes no further.
 pub enum Stop {
@@ -253,7 +255,7 @@ impl Pipeline<'_> {
             let (outline, names) = outline(statement);
             (outline, names.iter().map(|name| params.get(name)).collect::<Vec<_>>())
         });
-        let settings = self.settings.as_ref().map(|it| &it.shape).unwrap_or(url_settings);
+        let settings = self.settings.as_ref().map(|it| (&it.shape, &it.joins)).map_err(|_| url_settings);
         Key::of(&(purpose, outlines.collect::<Vec<_>>(), caller, hidden_tables, settings))
     }
 
@@ -282,7 +284,9 @@ impl Pipeline<'_> {
                 Err(decline) => Err(decline),
             }
         };
-        engine.once(self.key("types", &[plain, faster]), check).await
+        // The faster query may read another table, so this is also what checks the caller's grants on the first.
+        let key = (self.key("types", &[plain, faster]), question.now / RECHECK_SECONDS);
+        engine.once(Key::of(&key), check).await
     }
 
     async fn names(&self) -> Result<Vec<String>, Decline> {

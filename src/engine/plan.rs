@@ -3,6 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
+
+use super::analysis::Analysis;
 use super::verify::{Accepted, Columns};
 use super::{Engine, Question};
 use crate::jobs::{Policy, Work};
@@ -10,17 +13,32 @@ use crate::key::Key;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
 use crate::rewrite::preaggregate::{
-    Aggregations, Candidate, Layout, Planned, Read, keep_subquery_names, outline, session_is_unchanged,
+    Aggregations, Candidate, Layout, Read, keep_subquery_names, session_is_unchanged,
 };
-use crate::sql::RESERVED_PREFIX;
 use crate::stored::{Shape, Slice};
 use crate::time::{Range, Tiling};
 use crate::warehouse::View;
 
+/// A plan that ClickHouse has not checked yet.
+pub struct Draft {
+    pub question: Question,
+    settings: Settings,
+    pub key: Key,
+    timed: Vec<Timed>,
+    declined: Vec<Declined>,
+}
+
+/// A candidate whose bounds hold a window.
+pub struct Timed {
+    pub candidate: Candidate,
+    pub ranges: Vec<Range>,
+    pub view: Arc<View>,
+}
+
 pub struct Plan {
     pub question: Question,
     pub settings: Settings,
-    /// The same for every query that differs from this one only in constants that no check depends on.
+    /// That of its [`Analysis`].
     pub key: Key,
     pub accepted: Arc<Accepted>,
     pub parts: Vec<Part>,
@@ -45,6 +63,12 @@ pub struct Part {
 pub struct Declined {
     pub rule: Option<Arc<str>>,
     pub why: Decline,
+}
+
+impl Declined {
+    pub fn of(candidate: &Candidate, why: Decline) -> Self {
+        Self { rule: Some(candidate.rule.name.clone()), why }
+    }
 }
 
 impl<D: Into<Decline>> From<D> for Declined {
@@ -79,7 +103,7 @@ impl Part {
     }
 
     pub fn declined(&self, why: Decline) -> Declined {
-        Declined { rule: Some(self.work.rule.clone()), why }
+        Declined::of(&self.candidate, why)
     }
 }
 
@@ -90,9 +114,19 @@ pub fn most_telling(declined: &[Declined]) -> Declined {
     declined.iter().min_by_key(is_shallow).cloned().unwrap_or_else(|| Reason::NoRule.into())
 }
 
+impl Draft {
+    pub fn candidates(&self) -> impl Iterator<Item = &Candidate> {
+        self.timed.iter().map(|it| &it.candidate)
+    }
+}
+
 impl Engine {
     /// Fails only if no SELECT of the statement can be read from storage.
-    pub(super) async fn plan(&self, mut question: Question) -> Result<Plan, Declined> {
+    pub(super) async fn plan(&self, question: Question) -> Result<Plan, Declined> {
+        self.confirm(self.draft(question).await?).await
+    }
+
+    pub(super) async fn draft(&self, question: Question) -> Result<Draft, Declined> {
         let context = question.context();
         let aggregations = Aggregations::find(&question.statement, &context)?;
         let rules = aggregations.rules(&context);
@@ -100,47 +134,53 @@ impl Engine {
         let settings = Settings::of(&question.statement, &question.url_settings, &context, &self.declared)
             .map_err(of_first_rule)?;
 
-        let mut views = HashMap::new();
-        for rule in &rules {
-            let view = self.sources.view(&rule.table, &rule.time_column, rule.max_staleness.limit()).await;
-            views.insert(rule.name.clone(), view);
-        }
+        let views = join_all(rules.iter().map(async |rule| {
+            let view = self.sources.view(&rule.table, &rule.time_column, rule.max_staleness.limit());
+            (rule.name.clone(), view.await)
+        }));
+        let views = HashMap::<_, _>::from_iter(tokio::join!(views, self.policies.load_ahead()).0);
         let tables =
             views.iter().map(|(rule, view)| (rule.clone(), view.clone().map(|view| view.table().clone())));
-        let (mut candidates, mut declined) = (Vec::new(), Vec::new());
-        for Planned { rule, candidate } in aggregations.plan(&context, &settings, &tables.collect()) {
-            match candidate {
-                Ok(candidate) => candidates.push(candidate),
-                Err(why) => declined.push(Declined { rule, why }),
-            }
-        }
-        if candidates.is_empty() {
-            return Err(most_telling(&declined));
-        }
-        let key = key(&question, &candidates).map_err(of_first_rule)?;
+        let Analysis { key, candidates, mut declined } =
+            self.analyse(&question, &aggregations, &settings, tables.collect())?;
         self.failures.check(key).map_err(of_first_rule)?;
 
         let mut timed = Vec::new();
         for candidate in candidates {
-            match self.ranges(&question, &settings, key, &candidate).await {
-                Ok(ranges) => timed.push((candidate, ranges)),
-                Err(why) => declined.push(Declined { rule: Some(candidate.rule.name.clone()), why }),
+            let view = views.get(&candidate.rule.name).cloned().unwrap_or(Err(Reason::TableUnknown.into()));
+            match (self.ranges(&question, &settings, key, &candidate).await, view) {
+                (Ok(ranges), Ok(view)) => timed.push(Timed { candidate, ranges, view }),
+                (Err(why), _) | (_, Err(why)) => declined.push(Declined::of(&candidate, why)),
             }
         }
-        if timed.is_empty() {
-            return Err(most_telling(&declined));
-        }
-        let accepted = self.accepted(&question, &settings, key).await.map_err(of_first_rule)?;
         drop(aggregations);
+        match timed.is_empty() {
+            true => Err(most_telling(&declined)),
+            false => Ok(Draft { question, settings, key, timed, declined }),
+        }
+    }
+
+    /// Has ClickHouse check a draft, and choose each candidate's form.
+    pub(super) async fn confirm(&self, draft: Draft) -> Result<Plan, Declined> {
+        let Draft { mut question, settings, key, timed, declined } = draft;
+        let layouts = async {
+            let mut layouts = Vec::new();
+            for it in &timed {
+                layouts.push(self.layout(&question, &settings, it).await);
+            }
+            layouts
+        };
+        let (accepted, layouts) = question.both(self.accepted(&question, &settings, key), layouts).await;
+        let rule = timed.first().map(|it| it.candidate.rule.name.clone());
+        let accepted = accepted.map_err(|why| Declined { rule, why })?;
         keep_subquery_names(&mut question.statement, &accepted.columns.names);
 
         let mut plan = Plan { question, settings, key, accepted, parts: Vec::new(), declined };
-        for (candidate, ranges) in timed {
-            let rule = candidate.rule.name.clone();
-            let view = views.get(&rule).cloned().unwrap_or(Err(Reason::TableUnknown.into()));
-            match async { self.part(&plan, candidate, &ranges, view?).await }.await {
+        for (timed, layout) in timed.into_iter().zip(layouts) {
+            let rule = Some(timed.candidate.rule.name.clone());
+            match self.part(&plan, timed, layout).await {
                 Ok(part) => plan.parts.push(part),
-                Err(why) => plan.declined.push(Declined { rule: Some(rule), why }),
+                Err(why) => plan.declined.push(Declined { rule, why }),
             }
         }
         if plan.parts.is_empty() { Err(most_telling(&plan.declined)) } else { Ok(plan) }
@@ -149,14 +189,14 @@ impl Engine {
     async fn part(
         &self,
         plan: &Plan,
-        candidate: Candidate,
-        ranges: &[Range],
-        view: Arc<View>,
+        Timed { candidate, view, .. }: Timed,
+        layout: Result<(Layout, Vec<Range>), Decline>,
     ) -> Result<Part, Decline> {
         let Plan { question, settings, .. } = plan;
         self.check_policies(question, &candidate).await?;
         let columns = self.columns(plan, &candidate).await?;
-        let (layout, spans) = self.layout(plan, &candidate, ranges, &view).await?;
+        self.check_keys(plan, &candidate).await?;
+        let (layout, spans) = layout?;
         let shape = self.shape(plan, &candidate, layout).await?;
         let assumptions = match question.is_in_session() {
             true => session_is_unchanged(&candidate, &question.caller, settings, &question.params),
@@ -186,7 +226,7 @@ impl Engine {
     /// ClickHouse gives the stored columns their types.
     async fn shape(&self, plan: &Plan, candidate: &Candidate, layout: Layout) -> Result<Arc<Shape>, Decline> {
         let id = candidate.shape_id(layout);
-        if let Some(shape) = self.shapes.get(&id) {
+        if let Some(shape) = self.shapes.get(id) {
             return Ok(shape);
         }
         let types = self
@@ -194,22 +234,9 @@ impl Engine {
             .await?
             .types;
         let account =
-            Settings::undoing(&*self.catalog.caller(None).await?, &plan.question.server, &self.declared);
+            Settings::undoing(&*self.catalog.account().await?, &plan.question.server, &self.declared);
         let shape = Arc::new(candidate.shape(layout, self.warehouse.database(), types, &account)?);
-        self.shapes.insert(id, shape.clone());
+        self.shapes.insert(id.clone(), shape.clone());
         Ok(shape)
     }
-}
-
-fn key(question: &Question, candidates: &[Candidate]) -> Result<Key, Decline> {
-    let (outline, params) = outline(&question.statement);
-    if outline.contains(RESERVED_PREFIX) {
-        return Err(
-            Reason::AmbiguousName.because(format_args!("names that start with {RESERVED_PREFIX} are ours"))
-        );
-    }
-    let params: Vec<_> = params.iter().map(|name| question.params.get(name)).collect();
-    let shapes: Vec<_> =
-        candidates.iter().map(|it| (it.select_id, it.shape_id(it.states_layout()))).collect();
-    Ok(Key::of(&(outline, params, shapes, &question.caller, &question.hidden_tables)))
 }

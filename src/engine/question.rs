@@ -7,12 +7,13 @@ use std::time::Instant;
 use super::Engine;
 use crate::catalog::{Caller, Server};
 use crate::config::Rules;
+use crate::key::Key;
 use crate::reason::Decline;
 use crate::request::{Login, Request};
 use crate::rewrite::template::Call;
 use crate::rewrite::{Context, Settings};
-use crate::sql;
 use crate::sql::ast::Statement;
+use crate::sql::{self, Move, ParseError, Stencil};
 use crate::warehouse;
 
 pub struct Question {
@@ -51,6 +52,11 @@ impl Question {
     pub fn is_in_session(&self) -> bool {
         self.login.as_ref().is_some_and(|login| login.session.is_some())
     }
+
+    /// Runs two sets of queries in the caller's name side by side, unless its session takes one at a time.
+    pub async fn both<A, B>(&self, a: impl Future<Output = A>, b: impl Future<Output = B>) -> (A, B) {
+        if self.is_in_session() { (a.await, b.await) } else { tokio::join!(a, b) }
+    }
 }
 
 impl Engine {
@@ -61,8 +67,7 @@ impl Engine {
     ) -> Result<Question, Decline> {
         let asked_at = Instant::now();
         let text = sql::bind_identifiers(&request.sql, &request.params)?.into_owned();
-        let mut statement = sql::parse(&text)?;
-        statement.query.number();
+        let statement = self.parse(&text)?;
         let (server, caller) = tokio::try_join!(self.catalog.server(), self.catalog.caller(login))?;
         let mut caller = Arc::unwrap_or_clone(caller);
         if let Some(database) = request.database.as_ref().filter(|name| !name.is_empty()) {
@@ -82,6 +87,32 @@ impl Engine {
             now: chrono::Utc::now().timestamp(),
             asked_at,
         })
+    }
+
+    fn parse(&self, text: &str) -> Result<Statement, ParseError> {
+        if text.len() > sql::MAX_BYTES {
+            return Err(ParseError::TooLarge);
+        }
+        let stencil = Stencil::of(text);
+        let key = Key::of(&stencil);
+        let moved = |known: &Statement, by: &Move| {
+            let mut statement = known.clone();
+            statement.query.edit_literals(&mut |literal| by.literal(literal));
+            Some(statement)
+        };
+        if let Some(statement) = self.statements.get(key, &stencil, moved) {
+            return Ok(statement);
+        }
+        let mut statement = sql::parse(text)?;
+        statement.query.number();
+        self.statements.insert(
+            key,
+            &stencil,
+            statement.clone(),
+            &statement.unmoved(),
+            statement.query.size(),
+        );
+        Ok(statement)
     }
 
     /// A small query that runs as the client's would: its user, session, database, settings and parameters.

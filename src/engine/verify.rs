@@ -84,8 +84,19 @@ impl Engine {
         if let Some(accepted) = self.accepted.get(&key) {
             return Ok(accepted);
         }
-        self.unless_doubted(key, self.check_parser(question)).await?;
-        let columns = self.describe(question, settings, &question.statement.query).await?;
+        self.doubts.get(&key).map_or(Ok(()), Err)?;
+        // DESCRIBE runs subqueries, so those wait until our print of them is known to be right.
+        let (parsed, described) = (
+            self.unless_doubted(key, self.check_parser(question)),
+            self.describe(question, settings, &question.statement.query),
+        );
+        let columns = if question.statement.query.selects().len() == 1 {
+            let (parsed, columns) = question.both(parsed, described).await;
+            parsed.and(columns)?
+        } else {
+            parsed.await?;
+            described.await?
+        };
         let accepted = Arc::new(Accepted { columns, at: Instant::now() });
         self.accepted.insert(key, accepted.clone());
         Ok(accepted)
@@ -112,13 +123,29 @@ impl Engine {
         Ok(columns)
     }
 
+    /// Confirms that ClickHouse takes no key for a constant, where that would show. A stored key never is one.
+    pub(super) async fn check_keys(&self, plan: &Plan, candidate: &Candidate) -> Result<(), Decline> {
+        let Some(query) = candidate.constant_keys_query() else { return Ok(()) };
+        self.once(Key::of(&("keys", plan.key, candidate.select_id)), async {
+            let rows = self.ask(&plan.question, &plan.settings, query.to_string()).rows::<(u8,)>().await;
+            match rows.map_err(|error| refused(&error))?[..] {
+                [(0,)] => Ok(()),
+                _ => {
+                    Err(Reason::Unsupported
+                        .because("a key that may be constant, with subtotals or GROUP BY ALL"))
+                }
+            }
+        })
+        .await
+    }
+
     /// Confirms that the caller may, right now, run the statement and these parts of it, under no row policy.
     pub(super) async fn authorize(&self, plan: &Plan, parts: &[&Part]) -> Result<(), Decline> {
         let Plan { question, settings, .. } = plan;
         if plan.accepted.at < question.asked_at {
             self.describe(question, settings, &question.statement.query).await?;
         }
-        self.policies.forget();
+        self.policies.forget_before(question.asked_at);
         for Part { candidate, .. } in parts {
             if !candidate.is_whole_statement {
                 self.describe(question, settings, &candidate.standalone.clone().into()).await?;
@@ -202,7 +229,10 @@ impl Engine {
             return Err(doubt);
         }
         check.await.inspect_err(|decline| {
-            if matches!(decline.reason, Reason::ParserCheck | Reason::TypeCheck | Reason::NoGrant) {
+            if matches!(
+                decline.reason,
+                Reason::ParserCheck | Reason::TypeCheck | Reason::NoGrant | Reason::Unsupported
+            ) {
                 self.doubts.insert(key, decline.clone());
             }
         })

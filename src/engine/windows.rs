@@ -1,13 +1,13 @@
 //! Which windows a candidate can store, and in which form. ClickHouse is asked what we cannot work out.
 
-use super::plan::Plan;
+use super::plan::Timed;
 use super::{Engine, Question};
 use crate::key::Key;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
 use crate::rewrite::preaggregate::{Candidate, Layout};
 use crate::time::{DAY, Grid, Range};
-use crate::warehouse::{View, refused};
+use crate::warehouse::refused;
 
 /// The most windows that one read takes from storage. Older ones are read raw.
 const MAX_WINDOWS: i64 = 60_000;
@@ -34,7 +34,7 @@ impl Engine {
             Some(ranges) => ranges,
             None => self.asked_ranges(question, settings, candidate).await?,
         };
-        let mut layouts = candidate.values_layouts().into_iter().chain([candidate.states_layout()]);
+        let mut layouts = candidate.values_layouts().chain([candidate.states_layout()]);
         let has_window =
             layouts.any(|layout| !candidate.storable(&ranges, &layout.grid, question.now).is_empty());
         if has_window { Ok(ranges) } else { Err(Reason::ShortRange.into()) }
@@ -80,13 +80,12 @@ impl Engine {
     /// Finished values where each group provably lies within one window, and otherwise states.
     pub(super) async fn layout(
         &self,
-        plan: &Plan,
-        candidate: &Candidate,
-        ranges: &[Range],
-        view: &View,
+        question: &Question,
+        settings: &Settings,
+        Timed { candidate, ranges, view }: &Timed,
     ) -> Result<(Layout, Vec<Range>), Decline> {
         let spans = |grid: &Grid| {
-            let newest = ranges.iter().map(|range| range.end).max().unwrap_or(0).min(plan.question.now);
+            let newest = ranges.iter().map(|range| range.end).max().unwrap_or(0).min(question.now);
             let mut oldest = newest - MAX_WINDOWS * grid.width();
             if ranges.iter().any(|range| newest - range.start > ALL_TIME) {
                 oldest = oldest
@@ -94,11 +93,11 @@ impl Engine {
             }
             let ranges: Vec<_> =
                 ranges.iter().map(|range| range.intersect(Range::new(oldest, newest))).collect();
-            candidate.storable(&ranges, grid, plan.question.now)
+            candidate.storable(&ranges, grid, question.now)
         };
         for layout in candidate.values_layouts() {
             let spans = spans(&layout.grid);
-            if !spans.is_empty() && self.buckets_fit(plan, candidate, layout, &spans).await? {
+            if !spans.is_empty() && self.buckets_fit(question, settings, candidate, layout, &spans).await? {
                 return Ok((layout, spans));
             }
         }
@@ -109,7 +108,8 @@ impl Engine {
 
     async fn buckets_fit(
         &self,
-        plan: &Plan,
+        question: &Question,
+        settings: &Settings,
         candidate: &Candidate,
         layout: Layout,
         spans: &[Range],
@@ -117,7 +117,7 @@ impl Engine {
         let (shape, length) = (candidate.shape_id(layout), BLOCK * layout.grid.width());
         let mut unproven = Vec::new();
         for block in spans.iter().flat_map(|span| span.start / length..=(span.end - 1) / length) {
-            let key = Key::of(&(&shape, block));
+            let key = Key::of(&(shape, block));
             match self.proofs.get(&key) {
                 Some(true) => {}
                 Some(false) => return Ok(false),
@@ -129,7 +129,7 @@ impl Engine {
             return Ok(true);
         }
         let blocks: Vec<_> = unproven.iter().map(|(_, block)| *block).collect();
-        let proof = self.ask(&plan.question, &plan.settings, candidate.edges_query(&layout.grid, &blocks));
+        let proof = self.ask(question, settings, candidate.edges_query(&layout.grid, &blocks));
         let fits: Vec<_> = match proof.rows::<(Vec<u8>,)>().await {
             Ok(rows) => rows.into_iter().flat_map(|row| row.0).map(|fits| fits == 1).collect(),
             // A bucket may refuse the times before its origin.

@@ -88,7 +88,7 @@ impl Batch {
             let claimed = claimed.unwrap_or_default();
             self.left.store(claimed.len(), SeqCst);
             // Queuing no more than can run lets other batches take turns with this one.
-            let at_once = if self.background { 1 } else { self.jobs.config.max_concurrent_fills.into() };
+            let at_once = if self.background { 1 } else { self.width().await };
             let (filled, to_confirm) = mpsc::channel(claimed.len().max(1));
             let fills = async {
                 let filled = filled;
@@ -124,6 +124,12 @@ impl Batch {
         };
         self.supervise(merge).await;
         matches!(tier.status, Status::Ready | Status::Useless)
+    }
+
+    /// How many of its INSERTs may run at once. More than the server has threads would only slow each other.
+    async fn width(&self) -> usize {
+        let most = usize::from(self.jobs.config.max_concurrent_fills);
+        self.jobs.storage.threads().await.map_or(most, |threads| most.min(threads.max(2)))
     }
 
     async fn claim(&self, seen: &ShapeState, wanted: Vec<Job>) -> Result<Vec<Job>, store::Error> {
@@ -218,7 +224,7 @@ impl Batch {
         let expires_at = rows_expire_at(job.started_at_ms / 1000, ttl.as_secs() as i64);
         let stamp = Stamp { job_id: &job.id, range: job.range, expires_at, sources };
         let sql = pattern.render(&shape.table, &shape.grid, &stamp);
-        let at_once = self.jobs.config.max_concurrent_fills.into();
+        let at_once = self.width().await;
         // The last jobs of a batch get every core, as the others end.
         let crowd = if !self.background && self.left.load(SeqCst) > at_once { at_once } else { 1 };
         let insert =

@@ -42,7 +42,7 @@ use crate::app::Failure;
 use crate::config::{self, Config, PreaggregateRule};
 use crate::metrics::Metrics;
 use crate::reason::Decline;
-use crate::stored::{Freshness, Shape, Slice};
+use crate::stored::{Freshness, Shape, ShapeId, Slice};
 use crate::time::{Band, Range, Schedule};
 use crate::warehouse::{Storage, Warehouse};
 
@@ -200,6 +200,11 @@ impl Jobs {
             Some(why) => Err(why.clone()),
             None => Ok(Coverage { slices: tiers::apply(&ledger, coverage.slices), ..coverage }),
         }
+    }
+
+    /// Whether any proxy has taken this shape on.
+    pub async fn is_known(&self, id: &ShapeId) -> Result<bool, Decline> {
+        Ok(self.memory.current(&self.memory.slot(id)).await?.state.incarnation != 0)
     }
 
     /// Notes that a read of `range` succeeded. That ranks the shape for eviction, and may earn it tiers.

@@ -6,8 +6,13 @@ use crate::catalog::{ColumnKind, FunctionKind, Functions, Table};
 use crate::reason::{Decline, Reason};
 use crate::sql::{self, Budget, Expr, Names, column_of};
 
-/// They read only the clock or the time zone, so a time bound may use them.
-const CLOCK: &[&str] = &["now", "now64", "today", "yesterday", "UTCTimestamp", "timezone", "serverTimezone"];
+/// They read only the clock, so a time bound may use them.
+const CLOCK: &[&str] = &["now", "now64", "today", "yesterday", "UTCTimestamp"];
+
+/// Whether it reads only the session's or the server's time zone. Both are part of every shape.
+pub fn is_zone(function: &str) -> bool {
+    ["timezone", "serverTimezone"].iter().any(|zone| zone.eq_ignore_ascii_case(function))
+}
 
 pub fn is_clock(function: &str) -> bool {
     CLOCK.iter().any(|clock| clock.eq_ignore_ascii_case(function))
@@ -29,7 +34,8 @@ pub fn check(expr: &Expr, functions: &Functions, allow_clock: bool) -> Result<()
             Expr::Subquery(_) => return Err(Reason::OtherTable.because(part)),
             Expr::Call(call) if call.over.is_some() => return Err(Reason::Unsupported.because(part)),
             // The server calls `arrayJoin` volatile only because it changes the number of rows.
-            Expr::Call(call) if call.name == "arrayJoin" || (allow_clock && is_clock(&call.name)) => {}
+            Expr::Call(call) if call.name == "arrayJoin" => {}
+            Expr::Call(call) if is_zone(&call.name) || (allow_clock && is_clock(&call.name)) => {}
             Expr::Call(call) => match functions.get(&call.name).map(|function| function.kind) {
                 Some(FunctionKind::Deterministic) => {}
                 Some(FunctionKind::Volatile) => return Err(Reason::NonDeterministic.because(&call.name)),

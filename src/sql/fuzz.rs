@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{bind_identifiers, parse, scoped_selects};
+use super::ast::Statement;
+use super::{Move, Stencil, bind_identifiers, parse, scoped_selects};
+use crate::key::Key;
 
 /// Nothing panics, and no text in a name or a literal turns into a SELECT when it is printed.
 pub fn statement(input: &[u8]) {
@@ -10,11 +12,28 @@ pub fn statement(input: &[u8]) {
     let _ = bind_identifiers(sql, &BTreeMap::from([("t".to_owned(), "a`b".to_owned())]));
     let Ok(statement) = parse(sql) else { return };
     assert_eq!(scoped_selects(&statement.query).len(), statement.query.selects().len());
+    moves_like_its_text(sql, &statement);
 
     // The print has more brackets, which may take it past the limits.
     let printed = statement.to_string();
     if let Ok(again) = parse(&printed) {
         assert_eq!(again.query.selects().len(), statement.query.selects().len(), "{printed}");
+    }
+}
+
+/// Moving the times in the tree gives the tree of the text with those times moved.
+fn moves_like_its_text(sql: &str, statement: &Statement) {
+    let stencil = Stencil::of(sql);
+    let (fixed, mut later) = (stencil.fixed(&statement.unmoved()), sql.to_owned());
+    for (_, time) in stencil.times.iter().enumerate().filter(|(index, _)| !fixed.contains(index)) {
+        later = later.replace(time, &format!("{}7", &time[..time.len() - 1]));
+    }
+    let moved = Stencil::of(&later);
+    if Key::of(&moved) == Key::of(&stencil) && fixed.iter().all(|at| moved.times[*at] == stencil.times[*at]) {
+        let from: Vec<_> = stencil.times.iter().map(|time| (*time).to_owned()).collect();
+        let mut statement = statement.clone();
+        statement.query.edit_literals(&mut |literal| Move { from: &from, to: &moved.times }.literal(literal));
+        assert_eq!(parse(&later), Ok(statement), "{later}");
     }
 }
 

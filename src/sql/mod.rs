@@ -13,6 +13,7 @@ pub mod quote;
 mod resolve;
 mod scope;
 mod script;
+mod stencil;
 mod table_name;
 pub mod unquote;
 mod walk;
@@ -25,6 +26,7 @@ pub use print::list;
 pub use resolve::{Budget, Names, RESERVED_PREFIX, SOURCE, column, column_of, is_lambda_parameter};
 pub use scope::{Origin, Scope, Scoped, scoped_selects};
 pub use script::statements;
+pub use stencil::{Move, Stencil};
 pub use table_name::TableName;
 
 use crate::reason::{Decline, Reason};

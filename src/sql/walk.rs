@@ -143,10 +143,19 @@ impl Expr {
         }
     }
 
+    /// Lets `edit` change the text of each number and string, those of subqueries too.
+    pub fn edit_literals(&mut self, edit: &mut impl FnMut(&mut String)) {
+        match self {
+            Self::Number(text) | Self::String(text) => edit(text),
+            Self::Subquery(query) => query.edit_literals(edit),
+            _ => self.children_mut().into_iter().for_each(|child| child.edit_literals(edit)),
+        }
+    }
+
     /// The number of nodes, those of subqueries too.
     pub fn size(&self) -> usize {
         match self {
-            Self::Subquery(query) => query.branches().into_iter().map(Select::size).sum::<usize>() + 1,
+            Self::Subquery(query) => query.size() + 1,
             _ => self.children().into_iter().map(Self::size).sum::<usize>() + 1,
         }
     }
@@ -175,6 +184,11 @@ impl Select {
 
     /// Visits the queries directly inside it.
     fn each_nested(&mut self, mut visit: impl FnMut(&mut Query)) {
+        self.each_table(&mut visit);
+        self.exprs_mut().into_iter().flat_map(Expr::subqueries_mut).for_each(visit);
+    }
+
+    fn each_table(&mut self, visit: &mut impl FnMut(&mut Query)) {
         for with in &mut self.with {
             if let With::Table { query, .. } = with {
                 visit(query);
@@ -185,12 +199,15 @@ impl Select {
                 visit(query);
             }
         }
-        self.exprs_mut().into_iter().flat_map(Expr::subqueries_mut).for_each(visit);
     }
 
-    fn size(&self) -> usize {
-        let nested = self.tables().flat_map(Query::branches).map(Self::size);
-        self.exprs().into_iter().map(Expr::size).chain(nested).sum()
+    pub fn edit_literals(&mut self, edit: &mut impl FnMut(&mut String)) {
+        self.exprs_mut().into_iter().for_each(|expr| expr.edit_literals(edit));
+        self.each_table(&mut |query| query.edit_literals(edit));
+    }
+
+    pub fn size(&self) -> usize {
+        self.exprs().into_iter().map(Expr::size).chain(self.tables().map(Query::size)).sum()
     }
 
     fn height(&self) -> usize {
@@ -225,6 +242,14 @@ impl Query {
             select.each_nested(|query| query.edit_selects_upward(edit));
             edit(select);
         }
+    }
+
+    pub fn edit_literals(&mut self, edit: &mut impl FnMut(&mut String)) {
+        self.branches_mut().into_iter().for_each(|select| select.edit_literals(edit));
+    }
+
+    pub fn size(&self) -> usize {
+        self.branches().into_iter().map(Select::size).sum()
     }
 
     /// Gives each SELECT its own `id`, counting from 1.

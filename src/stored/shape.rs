@@ -42,6 +42,9 @@ pub struct Shape {
     pub table: TableName,
     /// The columns beside `job_id`, `time_window_start` and `expires_at`. One may give the second another type.
     pub columns: Vec<StoredColumn>,
+    /// The columns that the rows of one window are sorted by.
+    #[serde(default)]
+    pub sorted_by: Vec<String>,
     pub grid: Grid,
     pub recipe: Recipe,
     /// The query without its range, for people.

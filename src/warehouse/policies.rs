@@ -1,9 +1,10 @@
 //! Finds out whether a row policy stands between a caller and a table.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use moka::future::Cache;
+use parking_lot::Mutex;
 
 use super::catalog::{ACCESS_TTL, Catalog, catalog_failed, refused};
 use crate::catalog::{Caller, RowPolicy, Table};
@@ -15,10 +16,19 @@ use crate::sql::{TableName, quote};
 /// Engines that read other tables, whose policies then apply too.
 const READS_OTHER_TABLES: &[&str] = &["Merge", "Buffer", "MaterializedView", "Alias"];
 
+#[derive(Clone)]
+struct List {
+    policies: Arc<[RowPolicy]>,
+    /// When the read began.
+    at: Instant,
+}
+
 pub struct Policies {
     catalog: Arc<Catalog>,
     /// By cluster. `None` is the server that we talk to.
-    lists: Cache<Option<String>, Arc<[RowPolicy]>>,
+    lists: Cache<Option<String>, List>,
+    /// A list that was read before this is read again.
+    not_before: Mutex<Instant>,
     /// Who has been seen to read rows of a table that has policies for others.
     readers: Cache<Key, ()>,
 }
@@ -28,13 +38,20 @@ impl Policies {
         Self {
             catalog,
             lists: Cache::builder().time_to_live(ACCESS_TTL).build(),
+            not_before: Mutex::new(Instant::now()),
             readers: Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(300)).build(),
         }
     }
 
-    /// The next check reads the policies anew.
-    pub fn forget(&self) {
-        self.lists.invalidate_all();
+    /// Later checks see the policies as they were at this instant or since.
+    pub fn forget_before(&self, instant: Instant) {
+        let mut not_before = self.not_before.lock();
+        *not_before = instant.max(*not_before);
+    }
+
+    /// Readies what a check will need. That check reports any failure.
+    pub async fn load_ahead(&self) {
+        let _ = self.list(None).await;
     }
 
     /// Succeeds if both the caller and the proxy's account see every row. They are known to read `column`.
@@ -82,7 +99,8 @@ impl Policies {
     }
 
     async fn list(&self, cluster: Option<&str>) -> Result<Arc<[RowPolicy]>, Decline> {
-        let load = async {
+        let load = async || {
+            let at = Instant::now();
             let source = match cluster {
                 Some(cluster) => {
                     format!("clusterAllReplicas({}, system.row_policies)", quote::string(cluster))
@@ -102,11 +120,18 @@ impl Policies {
                     applies_to,
                     except,
                 });
-            Ok(policies.collect())
+            Ok(List { policies: policies.collect(), at })
         };
-        self.lists
-            .try_get_with(cluster.map(str::to_owned), load)
-            .await
-            .map_err(|error| catalog_failed(&error))
+        let (key, not_before) = (cluster.map(str::to_owned), *self.not_before.lock());
+        // A read that was under way may be too old as well. The one after it cannot be.
+        for _ in 0..3 {
+            let list =
+                self.lists.try_get_with_by_ref(&key, load()).await.map_err(|error| catalog_failed(&error))?;
+            if list.at >= not_before {
+                return Ok(list.policies);
+            }
+            self.lists.invalidate(&key).await;
+        }
+        Err(Reason::CatalogFailed.because("the row policies could not be read anew"))
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::OnceCell;
 
+use super::catalog::PROBE_TIMEOUT;
 use super::{Error, Statement, Summary, Warehouse};
 use crate::config::{self, Config};
 use crate::sql::{TableName, quote};
@@ -65,7 +66,6 @@ pub struct Storage {
     on_cluster: String,
     config: config::Storage,
     fill_timeout: Duration,
-    /// The threads that the account gets for one query.
     threads: OnceCell<usize>,
 }
 
@@ -113,10 +113,12 @@ impl Storage {
         })
     }
 
-    async fn max_threads(&self) -> Result<usize, Error> {
-        let rows =
-            self.warehouse.query("SELECT toUInt32(getSetting('max_threads'))").rows::<(usize,)>().await?;
-        Ok(rows.first().map_or(0, |row| row.0))
+    /// The threads that the account gets for one query.
+    pub async fn threads(&self) -> Option<usize> {
+        let ask =
+            || self.warehouse.query("SELECT toUInt32(getSetting('max_threads'))").timeout(PROBE_TIMEOUT);
+        let load = async || ask().rows::<(usize,)>().await.map(|rows| rows.first().map_or(0, |row| row.0));
+        self.threads.get_or_try_init(load).await.ok().copied()
     }
 
     pub fn database(&self) -> &str {
@@ -166,9 +168,11 @@ impl Storage {
             )
         };
         let local = self.local(&shape.table);
+        let sorted: String =
+            shape.sorted_by.iter().map(|name| format!(", {}", quote::identifier(name))).collect();
         // Granules are small in bytes, so that reading one large state does not load all its neighbours.
         let engine = format!(
-            "{} PARTITION BY toDate({EXPIRES_AT}) ORDER BY ({JOB_ID}, {WINDOW_START}) TTL {EXPIRES_AT} \
+            "{} PARTITION BY toDate({EXPIRES_AT}) ORDER BY ({JOB_ID}, {WINDOW_START}{sorted}) TTL {EXPIRES_AT} \
              SETTINGS ttl_only_drop_parts = 1, index_granularity_bytes = 262144{tuning}",
             self.config.engine
         );
@@ -197,7 +201,7 @@ impl Storage {
             .timeout(self.fill_timeout + Duration::from_secs(5));
         // Jobs that run side by side finish sooner if they divide the cores than if each spreads over all.
         if crowd > 1
-            && let Ok(threads) = self.threads.get_or_try_init(|| self.max_threads()).await
+            && let Some(threads) = self.threads().await
         {
             statement = statement.setting("max_threads", threads.div_ceil(crowd));
         }

@@ -67,6 +67,9 @@ const AGGREGATES: &[&str] = &[
     "minIf(country, revenue > 100)",
     "max(duration_ms * 2)",
     "maxOrDefault(duration_ms)",
+    "avgIfOrNull(duration_ms, revenue > 199)",
+    "uniqIfOrNull(country, revenue > 199)",
+    "quantileExactIfOrNull(0.5)(team_id, revenue > 199)",
     "argMax(distinct_id, timestamp)",
     "argMin(duration_ms, timestamp)",
     "argMinIf((event, duration_ms), timestamp, team_id = 2)",
@@ -137,6 +140,9 @@ const BOUNDS: &[(&str, &[&str])] = &[
     ("toStartOfHour(timestamp)", &["'@at@'", "'@at_date@ 23:00:00'"]),
     ("toStartOfInterval(timestamp, INTERVAL 5 HOUR, 'ZONE')", &["toDateTime(@at_s@)"]),
     ("toUnixTimestamp64Milli(timestamp)", &["@at_ms@", "@at_s@ * 1000"]),
+    ("timestamp + INTERVAL 1 DAY", &["'@at@'", "toDateTime(@at_s@)"]),
+    ("subtractHours(toTimeZone(timestamp, 'ZONE'), 7)", &["'@at_date@'", "toDateTime(@at_s@)"]),
+    ("toRelativeHourNum(timestamp)", &["intDiv(@at_s@, 3600)"]),
     ("toYYYYMMDD(timestamp)", &["toYYYYMMDD(toDate('@at_date@'))"]),
 ];
 
@@ -167,6 +173,9 @@ fn select(rng: &mut Rng) -> (String, bool) {
     let columns: Vec<_> = named.chain(aggregates.iter().cloned()).collect();
 
     let source = pick(rng, &["events", "shop.events AS e", "(SELECT * FROM events WHERE team_id != 2) AS v"]);
+    // Over a dataset that expands an array, only the dataset may call `arrayJoin`.
+    let is_expanded = rng.u8(..8) == 0 && !keys.iter().any(|key| key.contains("arrayJoin"));
+    let source = if is_expanded { "(SELECT *, arrayJoin(range(team_id)) FROM events)" } else { source };
     let filter: String = some(rng, FILTERS, 0..=2).iter().map(|term| format!("{term} AND ")).collect();
     let mut sql = format!("SELECT {} FROM {source} WHERE {filter}BOUNDS", columns.join(", "));
     let mut is_sorted = keys.is_empty();
@@ -187,6 +196,7 @@ fn select(rng: &mut Rng) -> (String, bool) {
     match rng.u8(..8) {
         0 => (format!("WITH totals AS ({sql}) SELECT * FROM totals"), false),
         1 => (format!("SELECT count() FROM ({sql})"), false),
+        3 if !sql.contains("TOTALS") => (format!("SELECT * FROM ({sql}) LIMIT 1048575"), false),
         // Sorted by its keys, ClickHouse drops groups early, and `rows_before_limit_at_least` is arbitrary.
         2 if is_sorted && !sql.contains("ORDER BY k0") => (format!("{sql} FORMAT JSON"), true),
         _ => (sql, is_sorted),
@@ -198,9 +208,11 @@ fn bounds(rng: &mut Rng) -> String {
         let (side, constants) = if rng.bool() { BOUNDS[0] } else { pick(rng, BOUNDS) };
         let (constant, (infix, flipped, function)) =
             (pick(rng, constants).replace("@at", end), pick(rng, &operators));
-        match rng.u8(..5) {
+        match rng.u8(..7) {
             0 => format!("{constant} {flipped} {side}"),
             1 => format!("ifNull({function}({side}, {constant}), 0)"),
+            2 => format!("({side} {infix} {constant}) = 1"),
+            3 => format!("('{end}@' = '' OR {side} {infix} {constant})"),
             _ => format!("{side} {infix} {constant}"),
         }
     };
@@ -222,10 +234,15 @@ fn random_queries_have_equal_answers() {
             Proxy::with_rules(rule("events", "timestamp", &format!("max_job_span = '30d'\n{window}")));
         for _ in 0..QUERIES_PER_PROXY / ranges_per_select {
             let ((select, is_sorted), zone) = (select(&mut rng), pick(&mut rng, ZONES));
+            let mut spelling = bounds(&mut rng);
             for _ in 0..ranges_per_select {
+                // The same spelling over another range is planned from memory.
+                if rng.bool() {
+                    spelling = bounds(&mut rng);
+                }
                 // Around the clock changes of March and April.
                 let start = 1_772_500_000 + rng.i64(0..20 * 86_400);
-                let sql = select.replace("BOUNDS", &bounds(&mut rng)).replace("ZONE", zone);
+                let sql = select.replace("BOUNDS", &spelling).replace("ZONE", zone);
                 let sql = with_range(&sql, [start, start + rng.i64(2 * 86_400..18 * 86_400)]);
                 let ask = || if is_sorted { proxy.same_order(&sql) } else { proxy.same(&sql) };
                 match catch_unwind(AssertUnwindSafe(ask)) {
@@ -239,8 +256,8 @@ fn random_queries_have_equal_answers() {
                 }
             }
         }
+        eprintln!("{} wrong so far, beside {outcomes:?}", wrong.len());
     }
-    eprintln!("{outcomes:?}");
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
     let count = |outcome: &str| {
         outcomes.iter().filter(|(key, _)| key.starts_with(outcome)).map(|(_, count)| count).sum::<usize>()

@@ -101,6 +101,40 @@ fn a_warm_hit_is_one_query() {
 }
 
 #[test]
+fn a_remembered_plan_follows_the_table_and_the_caller() {
+    let (db, proxy) = copy(
+        "(at DateTime, n UInt32, m UInt32 ALIAS n + 1) ORDER BY at",
+        "timestamp, team_id",
+        "at",
+        "max_staleness = '0s'",
+    );
+    let sum = |day: u32| {
+        format!("SELECT toDate(at) AS d, sum(m) FROM {db}.t WHERE at >= '2026-02-0{day}' GROUP BY d")
+    };
+    proxy.same(sum(1)).expect("fill");
+    proxy.same(sum(2)).expect("hit");
+    clickhouse().run(format!("ALTER TABLE {db}.t MODIFY COLUMN m UInt32 ALIAS n + 2"));
+    proxy.same(sum(3)).expect("fill");
+    proxy.same(Call::sql(sum(4)).user("tokyo")).ok();
+    proxy.same(Call::sql(sum(5)).param("session_timezone", "Asia/Tokyo")).ok();
+}
+
+#[test]
+fn in_the_background_only_a_new_shape_is_put_off() {
+    let mut proxy = Proxy::with_rules(rule("events", "timestamp", "on_miss = 'background'"));
+    proxy.same(daily()).expect("pass").because("filling");
+    wait_for("a fill that no further query asked for", || proxy.rows_filled() > 0);
+    wait_for("the last fill", || proxy.same(daily()).outcome() == "hit");
+    proxy.process().kill();
+    proxy.process().restart();
+    proxy.same(daily()).expect("hit");
+
+    let restricted = || proxy.same(Call::sql(total("count()", "1")).user("tenant")).expect("pass");
+    restricted();
+    restricted().because("row-policy");
+}
+
+#[test]
 fn checking_a_scalar_subquery_does_not_run_it() {
     let proxy = Proxy::start();
     let sql = format!("SELECT name, ({}) AS people FROM teams", total("uniqExact(person_id)", "1"));
@@ -142,10 +176,11 @@ fn time_columns_of_every_type() {
             for bounds in [
                 "at > '2026-03-02' AND at <= '2026-03-12'",
                 "at >= toMonday(toDate('2026-03-04')) AND at < toDateTime('2026-03-11 10:00:00')",
+                "at > '2026-03-04' AND at < toDateTime('2026-03-12 03:00:00', 'Asia/Tokyo')",
             ] {
-                proxy
-                    .same(format!("SELECT {key} AS k, sum(n) FROM {db}.t WHERE {bounds} GROUP BY k"))
-                    .expect_any(&["fill", "hit"]);
+                let sql = format!("SELECT {key} AS k, sum(n) FROM {db}.t WHERE {bounds} GROUP BY k");
+                // Where our estimate of a bound is wrong, one read fails and ClickHouse is asked from then on.
+                wait_for("a read of stored windows", || proxy.same(&sql).ok().outcome() == "hit");
             }
         }
     }

@@ -143,7 +143,7 @@ impl Engine {
         let settings =
             Settings::of(&question.statement, &question.url_settings, &question.context(), &self.declared)?;
         let filtered = settings.table_filters.first().map(|_| "additional_table_filters");
-        match settings.shape.keys().map(String::as_str).chain(filtered).next() {
+        match settings.shape.keys().chain(settings.joins.keys()).map(String::as_str).chain(filtered).next() {
             Some(name) => Err(Reason::Setting.because(name)),
             None => Ok(settings),
         }
@@ -256,7 +256,7 @@ impl Engine {
                     .unwrap_or(Reason::TypeCheck.because("the template's columns have changed")));
             }
         }
-        self.policies.forget();
+        self.policies.forget_before(question.asked_at);
         self.check_sources(tables, &question.caller, question.login.as_ref()).await?;
 
         if call.rule.on_miss == OnMiss::Background {

@@ -58,6 +58,7 @@ impl Order {
             })
             .chain(tenant.map(|(name, _)| StoredColumn { name: name.into(), data_type: "String".into() }));
         Ok(Shape {
+            sorted_by: Vec::new(),
             id,
             table,
             columns: columns.collect(),

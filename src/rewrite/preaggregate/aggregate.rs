@@ -91,6 +91,8 @@ pub struct Aggregate {
     call: Call,
     /// The name without combinators, and as the query called it.
     names: [String; 2],
+    /// The function whose states stand for it.
+    in_parts: String,
     /// The source already holds states, and this call merges them.
     merges_states: bool,
 }
@@ -134,6 +136,7 @@ impl Aggregate {
         Ok(Some(Self {
             call: Call { name: name.full(), ..call.clone() },
             names: [name.base.to_owned(), call.name.clone()],
+            in_parts: in_parts(&name).ok_or_else(refuse)?,
             merges_states: name.combinators.last() == Some(&"Merge"),
         }))
     }
@@ -142,6 +145,14 @@ impl Aggregate {
     pub fn is_called(&self, name: &str, functions: &Functions) -> bool {
         let name = functions.aggregate(name).map_or_else(|| name.to_owned(), |name| name.full());
         self.names.iter().chain([&self.call.name]).any(|own| own.eq_ignore_ascii_case(&name))
+    }
+
+    /// Whether it could give another result for the same rows in another order, beyond the rounding of floats.
+    pub fn may_heed_order(&self) -> bool {
+        let base = &self.names[0];
+        let is_blind =
+            ["count", "sum", "avg", "min", "max", "uniq", "quantileExact", "quantilesExact", "groupBit"];
+        !is_blind.iter().any(|start| base.starts_with(start)) || self.call.name.contains("Arg")
     }
 
     /// ClickHouse turns `min(x + 1)` into `min(x) + 1`, which over no rows is 1 and not 0.
@@ -170,8 +181,9 @@ impl Aggregate {
             let data_type =
                 column_of(inner).filter(|name| *inner == column(name)).and_then(|name| table.column(name));
             let is_plain = data_type.is_some_and(|it| {
-                matches!(&*it.data_type, "UUID" | "String")
-                    || it.data_type.trim_start_matches('U').starts_with("Int")
+                let data_type = it.data_type.trim_start_matches("LowCardinality(").trim_end_matches(')');
+                matches!(data_type, "UUID" | "String" | "IPv4" | "Date")
+                    || data_type.trim_start_matches('U').starts_with("Int")
             });
             if function != "toString" || !is_plain || hides_expressions {
                 return Err(Reason::Aggregate.because(format_args!("{} of {function}", self.call.name)));
@@ -188,7 +200,7 @@ impl Aggregate {
 
     /// The state over source rows.
     pub fn state(&self) -> Expr {
-        Call { name: format!("{}State", self.call.name), ..self.call.clone() }.into()
+        Call { name: format!("{}State", self.in_parts), ..self.call.clone() }.into()
     }
 
     /// The finished value over a column of states.
@@ -202,8 +214,22 @@ impl Aggregate {
     }
 
     fn over_states(&self, states: Expr, suffix: &str) -> Expr {
-        let name = format!("{}{}{suffix}", self.call.name, if self.merges_states { "" } else { "Merge" });
+        let name = format!("{}{}{suffix}", self.in_parts, if self.merges_states { "" } else { "Merge" });
         Call { name, args: vec![states], ..self.call.clone() }.into()
+    }
+}
+
+/// `sumIfOrNull` is NULL if no row meets the condition, which only the state of `sumOrNullIf` remembers. The
+/// functions that count give 0 there.
+fn in_parts(name: &AggregateName) -> Option<String> {
+    let mut after_if = name.combinators.iter().skip_while(|it| **it != "If");
+    let is_plain = ["sum", "avg", "min", "max", "any", "argMin", "argMax"].contains(&name.base)
+        || name.base.strip_prefix("quantile").is_some_and(|method| QUANTILES.contains(&method));
+    match &name.combinators[..] {
+        _ if !after_if.any(|it| it.starts_with("Or")) => Some(name.full()),
+        ["If", "OrNull"] if ["count", "uniq", "uniqExact"].contains(&name.base) => Some(name.full()),
+        ["If", "OrNull"] if is_plain => Some(format!("{}OrNullIf", name.base)),
+        _ => None,
     }
 }
 

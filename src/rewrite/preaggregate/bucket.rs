@@ -7,8 +7,10 @@ use crate::rewrite::Context;
 use crate::rewrite::time::estimate::{Estimator, Value};
 use crate::rewrite::time::{TimeColumn, monotonic};
 use crate::sql::{Expr, list};
+use crate::stored::ShapeId;
 use crate::time::{Grid, Range};
 
+#[derive(Clone)]
 pub struct Bucket {
     /// Each rises with the time column. It is enough that one of them changes at every edge.
     keys: Vec<Expr>,
@@ -35,25 +37,43 @@ impl Candidate {
     /// The layout that is always right.
     pub fn states_layout(&self) -> Layout {
         let zone = self.bucket.as_ref().and_then(|bucket| bucket.named_zone).unwrap_or(self.rule.timezone);
-        Layout { form: Form::States, grid: self.time.grid(self.rule.grid().in_zone(zone)) }
+        Layout { form: Form::States, grid: self.grid_in(zone) }
     }
 
     /// Layouts of finished values, best first. Each is right only where [`edges_query`](Self::edges_query) says so.
-    pub fn values_layouts(&self) -> Vec<Layout> {
-        let Some(bucket) = &self.bucket else { return Vec::new() };
-        let zones = match bucket.named_zone {
-            Some(zone) => vec![zone],
-            None => {
+    pub fn values_layouts(&self) -> impl Iterator<Item = Layout> + '_ {
+        self.layouts.iter().map(|(layout, _)| *layout).filter(|layout| layout.form == Form::Values)
+    }
+
+    /// Of one of its own layouts.
+    pub fn shape_id(&self, layout: Layout) -> &ShapeId {
+        &self.layouts.iter().find(|(own, _)| *own == layout).expect("layouts come from their candidate").1
+    }
+
+    pub fn shape_ids(&self) -> impl Iterator<Item = &ShapeId> {
+        self.layouts.iter().map(|(_, id)| id)
+    }
+
+    pub(super) fn possible_layouts(&self) -> Vec<Layout> {
+        let zones = match &self.bucket {
+            None => Vec::new(),
+            Some(Bucket { named_zone: Some(zone), .. }) => vec![*zone],
+            Some(_) => {
                 [self.rule.timezone].into_iter().chain(self.time.zone().parse()).chain([Tz::UTC]).collect()
             }
         };
-        let mut grids: Vec<Grid> = Vec::new();
-        for grid in zones.into_iter().map(|zone| self.time.grid(self.rule.grid().in_zone(zone))) {
-            if !grids.contains(&grid) {
-                grids.push(grid);
+        let mut layouts = Vec::new();
+        for layout in zones.into_iter().map(|zone| Layout { form: Form::Values, grid: self.grid_in(zone) }) {
+            if !layouts.contains(&layout) {
+                layouts.push(layout);
             }
         }
-        grids.into_iter().map(|grid| Layout { form: Form::Values, grid }).collect()
+        layouts.push(self.states_layout());
+        layouts
+    }
+
+    fn grid_in(&self, zone: Tz) -> Grid {
+        self.time.grid(self.rule.grid().in_zone(zone))
     }
 
     /// SQL that is true if the bucket changes at the second `_preagg_at`.

@@ -5,30 +5,31 @@ use std::sync::Arc;
 
 use super::aggregate::Aggregate;
 use super::bucket::Bucket;
-use super::grouping::Grouping;
+use super::grouping::{Grouping, Varying};
+use super::order::Readers;
 use super::shape::canonical;
 use super::source::Chain;
-use super::{order, verify};
-use crate::catalog::Table;
+use super::{Form, Layout, limit, order, verify};
+use crate::catalog::{Functions, Table};
 use crate::config::PreaggregateRule;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::purity::{self, Columns};
 use crate::rewrite::time::{Bounds, TimeColumn};
 use crate::rewrite::{Context, Settings};
 use crate::sql::ast::{Join, Select, With};
-use crate::sql::{self, Budget, Expr, Names};
+use crate::sql::{self, Budget, Expr, Move, Names};
+use crate::stored::ShapeId;
 
 /// The starts of the names of functions that may heed the settings of input and output formats.
 const USES_TEXT: &str = "toString toJSON format concat CAST accurateCast arrayStringConcat JSONExtract toBool toFixed visibleWidth";
 
 /// Where a SELECT stands in its statement.
-#[derive(Clone, Copy)]
-pub struct Place {
+pub struct Place<'a> {
     pub is_whole_statement: bool,
-    /// A SELECT that reads it would show the order of its rows.
-    pub order_shows: bool,
+    pub readers: Readers<'a>,
 }
 
+#[derive(Clone)]
 pub struct Candidate {
     pub rule: Arc<PreaggregateRule>,
     pub table: Arc<Table>,
@@ -56,12 +57,18 @@ pub struct Candidate {
     pub(super) params: BTreeMap<String, String>,
     /// The blocks of its result could be told apart.
     pub(super) blocks_show: bool,
+    /// The ids of the SELECTs around it whose LIMIT would choose among its unsorted groups.
+    pub(super) limited_by: Vec<usize>,
+    /// Which keys ClickHouse must not take for constants.
+    pub(super) varying: Varying,
+    /// Each that it may be stored in, best first. The last is that of states.
+    pub(super) layouts: Vec<(Layout, ShapeId)>,
 }
 
 impl Candidate {
     pub(super) fn new(
         chain: &Chain,
-        place: Place,
+        place: &Place,
         rule: &Arc<PreaggregateRule>,
         table: Arc<Table>,
         context: &Context,
@@ -76,10 +83,16 @@ impl Candidate {
             return Err(Reason::View.into());
         }
         let names = chain.names(&table, context, settings, budget)?;
-        let Grouping { keys, mut aggregates, mut outer } = Grouping::of(select, &names, context, settings)?;
+        let Grouping { keys, mut aggregates, mut outer, varying } =
+            Grouping::of(select, &names, context, settings)?;
         aggregates
             .iter_mut()
             .try_for_each(|it| it.hash_as_clickhouse_would(&table, names.hides_expressions))?;
+        if names.is_sorted && aggregates.iter().any(Aggregate::may_heed_order) {
+            return Err(
+                Reason::RowOrder.because("ORDER BY in a subquery decides which value an aggregate keeps")
+            );
+        }
         let (array_joins, terms) = (names.array_joins, names.filter);
         check_match(rule, &aggregates, &terms, &Names::of_table(&table, functions, budget), context)?;
 
@@ -111,12 +124,7 @@ impl Candidate {
         let heeded = settings.text.iter().filter(|(name, _)| converts || name.starts_with("bool_"));
         shape_settings.extend(heeded.map(|(name, value)| (name.clone(), value.clone())));
 
-        let has_groups = !keys.is_empty();
-        if has_groups
-            && (order::sees_order(&outer, functions) || (place.order_shows && outer.order_by.is_empty()))
-        {
-            return Err(Reason::RowOrder.because("the groups are read in no fixed order"));
-        }
+        let limited_by = check_order(select, &outer, !keys.is_empty(), place, functions)?;
         // INTERPOLATE names the result's columns, which stay as they were.
         outer.interpolate.clone_from(&select.interpolate);
         outer.settings.clone_from(&select.settings);
@@ -127,7 +135,7 @@ impl Candidate {
         }
 
         let standalone = verify::standalone(chain.top());
-        Ok(Self {
+        let mut candidate = Self {
             rule: rule.clone(),
             inherited: standalone.with.len() - select.with.len(),
             standalone,
@@ -147,7 +155,32 @@ impl Candidate {
             outer,
             columns,
             params,
-        })
+            limited_by,
+            varying,
+            layouts: Vec::new(),
+        };
+        let with_id = |layout| (layout, ShapeId::of(&candidate.definition(layout)));
+        candidate.layouts = candidate.possible_layouts().into_iter().map(with_id).collect();
+        Ok(candidate)
+    }
+
+    /// The candidate of the same statement with other times, none of which is in its
+    /// [`definition`](Self::definition). `None` if they no longer make bounds.
+    pub fn moved(&self, by: &Move, context: &Context) -> Option<Self> {
+        let (mut moved, edit) = (self.clone(), &mut |literal: &mut String| by.literal(literal));
+        let mut terms: Vec<_> = self.bounds.terms().cloned().collect();
+        terms.iter_mut().for_each(|term| term.edit_literals(edit));
+        moved.outer.edit_literals(edit);
+        moved.standalone.edit_literals(edit);
+        let (bounds, rest) = Bounds::take_from(terms, &self.time, context).ok()?;
+        rest.is_empty().then_some(Self { bounds, ..moved })
+    }
+
+    /// Roughly the nodes in its trees.
+    pub fn size(&self) -> usize {
+        self.standalone.size()
+            + self.outer.size()
+            + self.raw(Form::Values, self.bounds.terms().cloned()).size()
     }
 
     /// A read of this candidate, with the definitions that its subqueries may take from around it.
@@ -168,6 +201,30 @@ impl Candidate {
             None => Ok(()),
         }
     }
+}
+
+/// Refuses a SELECT whose groups' order would show. Gives the ids of the readers whose limits need a guard.
+fn check_order(
+    select: &Select,
+    outer: &Select,
+    has_groups: bool,
+    place: &Place,
+    functions: &Functions,
+) -> Result<Vec<usize>, Decline> {
+    let (Readers { show_order, limits }, is_unsorted) = (&place.readers, outer.order_by.is_empty());
+    // DISTINCT gives rows in the table's order, and stops reading at its limit.
+    let lists_rows = !super::source::aggregates(select, functions)
+        && (place.is_whole_statement || select.has_limit() || !limits.is_empty());
+    if has_groups && (order::sees_order(outer, functions) || (is_unsorted && (*show_order || lists_rows))) {
+        return Err(Reason::RowOrder.because("the groups are read in no fixed order"));
+    }
+    if !has_groups || !is_unsorted {
+        return Ok(Vec::new());
+    }
+    if outer.has_limit() {
+        limit::most_rows(outer)?;
+    }
+    limits.iter().map(|reader| limit::most_rows(reader).map(|_| reader.id)).collect()
 }
 
 fn check_match(

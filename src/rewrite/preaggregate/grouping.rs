@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::aggregate::{Aggregate, hides_order};
 use super::shape::canonical;
+use super::source;
 use crate::catalog::Functions;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::purity::{self, is_constant};
@@ -20,6 +21,17 @@ pub struct Grouping {
     pub aggregates: Vec<Aggregate>,
     /// The SELECT with no WITH, FROM or filter, and with [`key`] and [`aggregate`] in place of the stored parts.
     pub outer: Select,
+    pub varying: Varying,
+}
+
+/// How many keys must differ from row to row. ClickHouse folds some that name a column, such as `if(1, 'a', x)`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Varying {
+    None,
+    /// `GROUP BY ALL` drops constants, and without any key gives a row for no input.
+    One,
+    /// Subtotals do not blank a constant.
+    All,
 }
 
 pub fn key(index: usize) -> String {
@@ -42,9 +54,6 @@ impl Grouping {
         settings: &Settings,
     ) -> Result<Self, Decline> {
         let functions = &context.server.functions;
-        if names.hides_expressions && select.has_subtotals() {
-            return Err(unsupported("subtotals over a subquery that computes columns"));
-        }
         let mut outer = resolved(select, names)?;
         if names.hides_expressions
             && select.group_by == GroupBy::All
@@ -55,7 +64,8 @@ impl Grouping {
         {
             return Err(unsupported("GROUP BY ALL with a constant that may come from a subquery"));
         }
-        outer.group_by = group_by(select, &outer, names, functions)?;
+        let (group_by, has_constant_keys) = group_by(select, &outer, names, functions)?;
+        outer.group_by = group_by;
 
         let mut keys: Vec<Expr> = match &outer.group_by {
             GroupBy::Keys(keys) => keys.clone(),
@@ -72,6 +82,9 @@ impl Grouping {
         keys.dedup();
         if keys.len() > MAX_COLUMNS {
             return Err(Reason::TooLarge.into());
+        }
+        if names.hides_expressions && select.has_subtotals() && !are_unrelated(&keys, select) {
+            return Err(unsupported("subtotals by columns that a subquery computes from one another"));
         }
 
         let mut split = Split { keys: &keys, found: Vec::new(), functions, settings };
@@ -95,8 +108,30 @@ impl Grouping {
         {
             return Err(Reason::Aggregate.because("min or max of a sum with a constant"));
         }
-        Ok(Self { keys, aggregates, outer })
+        // ClickHouse turns `uniq(x)` into `count()` over a subquery that has no key but `x`.
+        if let (GroupBy::Keys(keys), true) = (&mut outer.group_by, has_constant_keys) {
+            keys.push(Expr::string(""));
+        }
+        let varying = match select.group_by {
+            _ if select.has_subtotals() => Varying::All,
+            GroupBy::All => Varying::One,
+            _ => Varying::None,
+        };
+        Ok(Self { keys, aggregates, outer, varying })
     }
+}
+
+/// Whether no key is, or is part of, another once resolved. ClickHouse would blank such columns one by one.
+fn are_unrelated(keys: &[Expr], select: &Select) -> bool {
+    let mut written: Vec<_> = match &select.group_by {
+        GroupBy::Keys(keys) => keys.iter().map(Expr::to_string).collect(),
+        GroupBy::Sets(sets) => sets.iter().flatten().map(Expr::to_string).collect(),
+        GroupBy::None | GroupBy::All => return false,
+    };
+    written.sort();
+    written.dedup();
+    let mut parts = keys.iter().flat_map(|key| key.descendants().skip(1));
+    written.len() == keys.len() && !parts.any(|part| keys.contains(part))
 }
 
 /// The clauses that follow aggregation, resolved.
@@ -145,13 +180,13 @@ fn position(expr: &Expr) -> Option<i128> {
     if expr.alias().is_some() { None } else { expr.bare().as_integer() }
 }
 
-/// GROUP BY with its keys spelled out, and without those that are constant.
+/// GROUP BY with its keys spelled out, and whether some that are constant were left out beside the others.
 fn group_by(
     select: &Select,
     outer: &Select,
     names: &Names,
     functions: &Functions,
-) -> Result<GroupBy, Decline> {
+) -> Result<(GroupBy, bool), Decline> {
     let spelled_out = |written: &[Expr]| {
         let mut keys = Vec::new();
         for key in written {
@@ -178,8 +213,12 @@ fn group_by(
         Some(key) => Err(unsupported(format_args!("the constant key {key}"))),
         None => Ok(keys),
     };
-    Ok(match &select.group_by {
-        GroupBy::None => GroupBy::None,
+    let mut has_constant_keys = false;
+    let group_by = match &select.group_by {
+        GroupBy::None if source::aggregates(select, functions) => GroupBy::None,
+        GroupBy::None if select.having.is_some() || select.qualify.is_some() || select.totals => {
+            return Err(Reason::NotAggregate.into());
+        }
         GroupBy::Sets(sets) => {
             GroupBy::Sets(sets.iter().map(|set| varying(spelled_out(set)?)).collect::<Result<_, _>>()?)
         }
@@ -189,31 +228,40 @@ fn group_by(
                 spelled_out(keys)?.into_iter().partition(is_constant);
             // `rand()` has no column and still is no constant.
             constant.iter().try_for_each(|key| purity::check(key, functions, true))?;
+            has_constant_keys = !constant.is_empty() && !keys.is_empty() && !select.totals;
             if keys.is_empty() {
                 // Unlike no key at all, a constant one gives no row for no input.
                 keys.push(Expr::call("materialize", [Expr::integer(0)]));
             }
             GroupBy::Keys(keys)
         }
-        GroupBy::All => {
+        // DISTINCT with no aggregate groups by all that it selects.
+        GroupBy::All | GroupBy::None => {
             let mut keys = Vec::new();
             outer.columns.iter().try_for_each(|column| implied_keys(column, functions, &mut keys))?;
+            let mut windows =
+                outer.exprs().into_iter().flat_map(Expr::calls).filter(|call| call.over.is_some());
+            if select.group_by == GroupBy::None && windows.next().is_some() {
+                return Err(Reason::NotAggregate.into());
+            }
             if keys.is_empty() { GroupBy::None } else { GroupBy::Keys(keys) }
         }
-    })
+    };
+    Ok((group_by, has_constant_keys))
 }
 
 /// The keys of `GROUP BY ALL`: the largest parts of a column that hold no aggregate.
 fn implied_keys(expr: &Expr, functions: &Functions, keys: &mut Vec<Expr>) -> Result<(), Decline> {
     let is_aggregate = |call: &sql::Call| call.over.is_none() && functions.aggregate(&call.name).is_some();
     match expr {
-        Expr::Call(call) if is_aggregate(call) => {}
-        Expr::Call(call) if call.over.is_some() => {
-            return Err(unsupported("GROUP BY ALL with a window function"));
-        }
+        // A window that reads more than keys and aggregates is refused later, for its stray column.
+        Expr::Call(call) if is_aggregate(call) || call.over.is_some() => {}
         Expr::Lambda(..) | Expr::Subquery(_) => {}
         _ if expr.calls().any(|call| call.over.is_some() || is_aggregate(call)) => {
             expr.children().into_iter().try_for_each(|child| implied_keys(child, functions, keys))?;
+        }
+        _ if is_constant(expr) && expr.calls().any(|call| call.name == "materialize") => {
+            return Err(unsupported(format_args!("the constant key {expr}")));
         }
         _ if is_constant(expr) => purity::check(expr, functions, true)?,
         _ => keys.push(expr.clone()),
@@ -251,7 +299,9 @@ impl Split<'_> {
         if matches!(expr, Expr::Name(_)) && !is_constant(expr) {
             return Err(unsupported(format_args!("{expr} is neither a key nor inside an aggregate")));
         }
-        let hides_first = expr.as_call().is_some_and(|(name, args)| hides_order(name, args));
+        let hides_first = expr.as_call().is_some_and(|(name, args)| {
+            hides_order(name, args) || (is_order_hidden && name == "arrayDistinct")
+        });
         let mut children = expr.children_mut().into_iter().enumerate();
         children.try_for_each(|(index, child)| self.replace(child, hides_first && index == 0))
     }

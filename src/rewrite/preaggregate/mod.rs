@@ -17,6 +17,7 @@ mod aggregate;
 mod bucket;
 mod candidate;
 mod grouping;
+mod limit;
 mod order;
 mod ranges;
 mod read;
@@ -67,7 +68,7 @@ impl<'a> Aggregations<'a> {
             if rules_for(&chain, context).next().is_none() {
                 continue;
             }
-            if source::aggregates(scoped.select, &context.server.functions) {
+            if source::aggregates(scoped.select, &context.server.functions) || scoped.select.distinct {
                 chains.push(chain);
             } else {
                 nearest_miss = Reason::NotAggregate;
@@ -89,17 +90,17 @@ impl<'a> Aggregations<'a> {
     /// Each aggregation under the first rule that matches it.
     pub fn plan(&self, context: &Context, settings: &Settings, tables: &Tables) -> Vec<Planned> {
         let budget = Budget::default();
-        let order_shows = order::shown_by_readers(&self.selects, context);
+        let readers = order::readers(&self.selects, context);
         let plan = |chain: &Chain| {
             let place = candidate::Place {
                 is_whole_statement: std::ptr::eq(chain.top().select, self.selects[0].select)
                     && !chain.top().leads_union,
-                order_shows: order_shows.contains(&chain.top().select.id),
+                readers: readers.get(&chain.top().select.id).cloned().unwrap_or_default(),
             };
             for rule in rules_for(chain, context) {
                 let table = tables.get(&rule.name).cloned().unwrap_or(Err(Reason::TableUnknown.into()));
                 match table
-                    .and_then(|table| Candidate::new(chain, place, rule, table, context, settings, &budget))
+                    .and_then(|table| Candidate::new(chain, &place, rule, table, context, settings, &budget))
                 {
                     Err(Decline { reason: Reason::NoMatch, .. }) => {}
                     candidate => return Planned { rule: Some(rule.name.clone()), candidate },

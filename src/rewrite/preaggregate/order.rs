@@ -1,6 +1,6 @@
 //! Where the order of unsorted groups would show in an answer. Ours is not ClickHouse's.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::aggregate::hides_order;
 use crate::catalog::Functions;
@@ -18,27 +18,52 @@ const COLLECTS_IN_ORDER: &[&str] = &[
     "groupArrayMovingAvg",
     "deltaSum",
 ];
-const SAME_FOR_A_WHOLE_PARTITION: &[&str] =
-    &["count", "sum", "avg", "min", "max", "uniq", "uniqExact", "quantileExact", "quantile"];
+const SAME_FOR_A_WHOLE_PARTITION: &str =
+    "count sum avg min max uniq uniqExact quantileExact quantile varPop varSamp
+    stddevPop stddevSamp";
+const WHOLE_PARTITION: &str = "BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING";
 
-/// The ids of the SELECTs whose order a SELECT that reads them would show.
-pub fn shown_by_readers(selects: &[Scoped], context: &Context) -> HashSet<usize> {
+/// What the SELECTs that read one make of the order of its rows.
+#[derive(Clone, Default)]
+pub struct Readers<'a> {
+    /// One of them shows it in a value.
+    pub show_order: bool,
+    /// Those that keep only the rows that come first.
+    pub limits: Vec<&'a Select>,
+}
+
+/// By the id of the SELECT that is read.
+pub fn readers<'a>(selects: &[Scoped<'a>], context: &Context) -> HashMap<usize, Readers<'a>> {
     let functions = &context.server.functions;
-    let mut shown = HashSet::new();
-    // Outer SELECTs come first, so one pass carries the finding down through those that keep their input's order.
-    for Scoped { select, scope, .. } in selects {
-        let keeps_order = select.order_by.is_empty() && !super::source::aggregates(select, functions);
-        let collects = select.exprs().into_iter().any(|expr| collects_in_order(expr, functions));
-        if collects || sees_order(select, functions) || (keeps_order && shown.contains(&select.id)) {
-            for source in select.sources() {
+    let keeps_order =
+        |select: &Select| select.order_by.is_empty() && !super::source::aggregates(select, functions);
+    // The SELECTs whose order reaches `reader` through its first so many inputs.
+    let below = |reader: &Scoped<'a>, inputs: usize| {
+        let (mut found, mut pending) = (HashSet::new(), vec![reader.clone()]);
+        while let Some(Scoped { select, scope, .. }) = pending.pop() {
+            for source in select.sources().take(inputs) {
                 if let Origin::Query(branches) = scope.origin(&source.relation, &context.caller.database, &[])
                 {
-                    shown.extend(branches.iter().map(|branch| branch.select.id));
+                    let new = branches.into_iter().filter(|branch| found.insert(branch.select.id));
+                    pending.extend(new.filter(|branch| keeps_order(branch.select)));
                 }
             }
         }
+        found
+    };
+    let mut all = HashMap::<usize, Readers>::new();
+    for reader @ Scoped { select, .. } in selects {
+        if sees_order(select, functions)
+            || select.exprs().into_iter().any(|it| collects_in_order(it, functions))
+        {
+            below(reader, usize::MAX).into_iter().for_each(|id| all.entry(id).or_default().show_order = true);
+        }
+        // A join's rows come in the order of its first input.
+        if select.has_limit() && keeps_order(select) {
+            below(reader, 1).into_iter().for_each(|id| all.entry(id).or_default().limits.push(select));
+        }
     }
-    shown
+    all
 }
 
 /// Whether a function of this SELECT depends on the order in which its rows arrive.
@@ -54,9 +79,13 @@ pub fn sees_order(select: &Select, functions: &Functions) -> bool {
             Some(Over::Window(window)) => Some(window),
             Some(Over::Named(name)) => named(name),
         };
-        let is_symmetric =
-            functions.aggregate(&call.name).is_some_and(|it| SAME_FOR_A_WHOLE_PARTITION.contains(&it.base));
-        !window.is_some_and(|window| is_sorted(window) || (is_symmetric && window.frame.is_none()))
+        let is_symmetric = (functions.aggregate(&call.name)).is_some_and(|it| {
+            SAME_FOR_A_WHOLE_PARTITION.split_ascii_whitespace().any(|name| name == it.base)
+        });
+        let is_whole = |frame: &String| frame.to_ascii_uppercase().ends_with(WHOLE_PARTITION);
+        !window.is_some_and(|window| {
+            is_sorted(window) || (is_symmetric && window.frame.as_ref().is_none_or(is_whole))
+        })
     })
 }
 

@@ -1,14 +1,14 @@
 //! The SELECT that answers a candidate from stored slices and raw rows.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::{Candidate, Form, Layout, grouping};
+use super::{Candidate, Form, Layout, grouping, limit};
 use crate::catalog::Caller;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
-use crate::sql::ast::{GroupBy, Relation, Select, Statement, Window};
-use crate::sql::{Call, Expr, Over, column_of, list, quote, unquote};
-use crate::stored::{STORED, Shape, Slice, rows_are_present, rows_of};
+use crate::sql::ast::{GroupBy, Relation, Select, Statement};
+use crate::sql::{Expr, column_of, list, quote, unquote};
+use crate::stored::{STORED, Shape, Slice, StoredColumn, rows_are_present, rows_of};
 use crate::time::{Range, Tiling};
 
 /// How one candidate is read.
@@ -32,13 +32,14 @@ pub struct Read<'a> {
 pub fn rewrite(statement: &Statement, reads: &[Read]) -> Result<Statement, Decline> {
     let selects = reads.iter().map(|read| Ok((read.candidate.select_id, read.select()?)));
     let selects: HashMap<_, _> = selects.collect::<Result<_, Decline>>()?;
-    let mut statement = statement.clone();
-    statement.query.edit_selects(&mut |select| {
-        if let Some(new) = selects.get(&select.id) {
-            select.clone_from(new);
-        }
+    let limits: HashSet<_> = reads.iter().flat_map(|read| &read.candidate.limited_by).collect();
+    let (mut statement, mut result) = (statement.clone(), Ok(()));
+    statement.query.edit_selects(&mut |select| match selects.get(&select.id) {
+        Some(read) => select.clone_from(read),
+        None if limits.contains(&select.id) => result = result.clone().and(limit::guard(select)),
+        None => {}
     });
-    Ok(statement)
+    result.map(|()| statement)
 }
 
 /// ClickHouse names a subquery by counting them, and a read adds some. `names` are those of the result's columns.
@@ -95,7 +96,9 @@ impl Read<'_> {
             select.group_by = GroupBy::None;
             select.filter = select.having.take();
         }
-        self.guard_unsorted_limit(&mut select)?;
+        if !candidate.keys.is_empty() && limit::is_unsorted(&select) {
+            limit::guard(&mut select)?;
+        }
         select.columns =
             select.columns.into_iter().zip(self.names).map(|(column, name)| column.aliased(name)).collect();
         select.from = Some(Relation::Built(self.parts()).into());
@@ -108,10 +111,7 @@ impl Read<'_> {
     /// that is what makes ClickHouse check the caller's grants on each read.
     fn parts(&self) -> String {
         let candidate = self.candidate;
-        let aliases = (0..candidate.keys.len())
-            .map(grouping::key)
-            .chain((0..candidate.aggregates.len()).map(grouping::aggregate));
-        let columns: Vec<_> = (self.shape.columns.iter().zip(aliases))
+        let columns: Vec<_> = (self.columns())
             .map(|(column, alias)| Expr::Name(vec![STORED.into(), column.name.clone()]).aliased(alias))
             .collect();
         let stored = format!("SELECT {} FROM {} AS {STORED}", list(&columns), self.shape.table.sql());
@@ -159,26 +159,10 @@ impl Read<'_> {
         }
     }
 
-    /// With LIMIT and no ORDER BY, the order of groups decides which are kept. Ours is not ClickHouse's, so the
-    /// read fails, and the original is sent, if the limit would drop any.
-    fn guard_unsorted_limit(&self, select: &mut Select) -> Result<(), Decline> {
-        if self.candidate.keys.is_empty() || !select.order_by.is_empty() || !select.has_limit() {
-            return Ok(());
-        }
-        let keeps_first = select.limit_by.is_none()
-            && select.limit.offset.as_ref().is_none_or(|it| it.as_integer() == Some(0));
-        let count =
-            select.limit.count.clone().filter(|_| keeps_first && !select.totals && select.qualify.is_none());
-        let count = count.ok_or_else(|| Reason::RowOrder.because("LIMIT without ORDER BY"))?;
-        let groups =
-            Call { name: "count".into(), over: Some(Over::Window(Window::default())), ..Call::default() };
-        let drops_groups = Expr::operator("greater", [groups.into(), count]);
-        let check = Expr::call(
-            "throwIf",
-            [drops_groups, Expr::string("preagg: LIMIT without ORDER BY drops groups")],
-        );
-        select.qualify = Some(Expr::operator("not", [check]));
-        Ok(())
+    /// Each stored column, with its name in the read.
+    fn columns(&self) -> impl Iterator<Item = (&StoredColumn, String)> {
+        let keys = (0..self.candidate.keys.len()).map(grouping::key);
+        self.shape.columns.iter().zip(keys.chain((0..).map(grouping::aggregate)))
     }
 
     /// Under a `session_timezone`, a `DateTime` that names no zone has the server's if it comes from a table and
@@ -196,13 +180,9 @@ impl Read<'_> {
         {
             return Ok(());
         }
-        let aliases = (0..candidate.keys.len())
-            .map(grouping::key)
-            .chain((0..candidate.aggregates.len()).map(grouping::aggregate));
-        let times: Vec<_> = aliases
-            .zip(&self.shape.columns)
-            .filter(|(_, column)| names_no_zone(&column.data_type))
-            .map(|(alias, _)| Expr::name(alias))
+        let times: Vec<_> = (self.columns())
+            .filter(|(column, _)| names_no_zone(&column.data_type))
+            .map(|(_, alias)| Expr::name(alias))
             .collect();
         let outer = &candidate.outer;
         let computes = outer
@@ -217,29 +197,6 @@ impl Read<'_> {
             return Err(Reason::TimeZone.into());
         }
         Ok(())
-    }
-
-    /// The stored part alone, finished: what a read costs beside [`Candidate::unaided`].
-    pub fn aided(&self, slices: &[Slice]) -> String {
-        let candidate = self.candidate;
-        let mut columns =
-            self.shape.columns.iter().map(|column| Expr::Name(vec![STORED.into(), column.name.clone()]));
-        let keys: Vec<_> = columns.by_ref().take(candidate.keys.len()).collect();
-        let merges = self.layout.form == Form::States;
-        let values = candidate
-            .aggregates
-            .iter()
-            .zip(columns)
-            .map(|(it, column)| if merges { it.merged(column) } else { column });
-        let selected: Vec<_> = keys.iter().cloned().chain(values).collect();
-        let group_by =
-            if merges && !keys.is_empty() { format!(" GROUP BY {}", list(&keys)) } else { String::new() };
-        format!(
-            "SELECT {} FROM {} AS {STORED} WHERE {}{group_by}",
-            list(&selected),
-            self.shape.table.sql(),
-            rows_of(slices)
-        )
     }
 }
 

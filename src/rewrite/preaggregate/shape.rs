@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 
 use super::Candidate;
+use super::aggregate::Aggregate;
+use super::grouping::Varying;
 use crate::reason::{Decline, Reason};
-use crate::sql::ast::{GroupBy, Join, Relation, Select, Source};
-use crate::sql::{Expr, SOURCE, TableName, list, quote};
+use crate::sql::ast::{GroupBy, Join, Limit, Relation, Select, Source};
+use crate::sql::{Expr, SOURCE, TableName, column_of, list, quote};
 use crate::stored::{
-    Basis, EXPIRES_AT, JOB_ID, Pattern, Piece, Recipe, STORED, Shape, ShapeId, SourceBasis, StoredColumn,
-    WINDOW_START,
+    Basis, EXPIRES_AT, JOB_ID, Pattern, Piece, Recipe, STORED, Shape, Slice, SourceBasis, StoredColumn,
+    WINDOW_START, rows_of,
 };
 use crate::time::{Grid, Range};
 
@@ -25,7 +27,7 @@ pub enum Form {
     Values,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
     pub form: Form,
     pub grid: Grid,
@@ -68,8 +70,8 @@ fn write_canonical(text: &mut String, expr: &Expr, params: &BTreeMap<String, Str
 }
 
 impl Candidate {
-    /// Hashes all that decides the stored rows, and nothing else.
-    pub fn shape_id(&self, layout: Layout) -> ShapeId {
+    /// All that decides the stored rows, and nothing else. A shape's id is its hash.
+    pub fn definition(&self, layout: Layout) -> String {
         let mut text = String::from("preaggregate 1\n");
         let mut line = |label: &str, parts: &[&str]| {
             parts.iter().for_each(|part| _ = write!(text, "{}:{part} ", part.len()));
@@ -99,7 +101,7 @@ impl Candidate {
         self.keys.iter().for_each(|key| line("key", &[&of(key)]));
         self.aggregates.iter().for_each(|it| line("aggregate", &[&of(&it.value())]));
         self.settings.iter().for_each(|(name, value)| line("setting", &[name, value]));
-        ShapeId::of(&text)
+        text
     }
 
     /// The names of the stored keys and aggregates.
@@ -134,9 +136,42 @@ impl Candidate {
         }
     }
 
+    /// A query whose one value is 1 if ClickHouse finds constant the keys that must vary. It reads one row.
+    pub fn constant_keys_query(&self) -> Option<Select> {
+        let each = self.keys.iter().map(|key| Expr::call("isConstant", [key.clone()]));
+        let is_constant = match self.varying {
+            Varying::None => None,
+            Varying::One if self.keys.iter().any(|key| self.is_stored_column(key)) => None,
+            Varying::One => Expr::all(each).filter(|_| self.bucket.is_none()),
+            Varying::All => {
+                Expr::any(each).filter(|_| !self.keys.iter().all(|key| self.is_stored_column(key)))
+            }
+        };
+        Some(Select {
+            columns: vec![is_constant?],
+            from: Some(self.source()),
+            joins: self.array_joins.clone(),
+            limit: Limit { count: Some(Expr::integer(1)), offset: None },
+            ..Select::default()
+        })
+    }
+
+    fn is_stored_column(&self, key: &Expr) -> bool {
+        column_of(key).is_some_and(|name| matches!(self.columns.0.get(name), Some(None)))
+    }
+
     /// The work that storing `spans` saves, as a query of its own.
     pub fn unaided(&self, spans: &[Range]) -> Select {
         self.raw(Form::Values, Expr::any(spans.iter().map(|span| self.time.within(*span))))
+    }
+
+    /// The stored part alone, finished: what a read costs beside [`unaided`](Self::unaided).
+    pub fn aided(&self, form: Form, table: &TableName, slices: &[Slice]) -> String {
+        let (selected, group_by) = match form {
+            Form::States => self.merging(table, Aggregate::merged),
+            Form::Values => (self.merging(table, |_, value| value).0, String::new()),
+        };
+        format!("SELECT {selected} WHERE {}{group_by}", rows_of(slices))
     }
 
     /// `types` are those that ClickHouse gives the columns of [`raw`](Self::raw). `account` undoes the settings
@@ -156,7 +191,7 @@ impl Candidate {
         if types.len() != names.len() {
             return Err(Reason::TypeCheck.because("the stored columns could not be described"));
         }
-        let id = self.shape_id(layout);
+        let id = self.shape_id(layout).clone();
         let table = id.table(database, &self.table.name);
         let insert = format!(
             "INSERT INTO {} ({JOB_ID}, {EXPIRES_AT}, {WINDOW_START}, {}) WITH ",
@@ -184,6 +219,10 @@ impl Candidate {
                 .collect(),
             params: self.params.clone(),
         };
+        // Sorting by keys of few values costs next to nothing, and the rows compress far better.
+        let has_few_values = |it: &str| it.starts_with("Enum") || it == "LowCardinality(String)";
+        let keys = names.iter().zip(&types).take(self.keys.len());
+        let sorted_by = keys.filter(|(_, it)| has_few_values(it)).map(|(name, _)| name.clone()).collect();
         let columns =
             names.into_iter().zip(types).map(|(name, data_type)| StoredColumn { name, data_type }).collect();
         let is_read = |name: &str| name == self.time.name || self.columns.0.contains_key(name);
@@ -193,6 +232,7 @@ impl Candidate {
             id,
             table,
             columns,
+            sorted_by,
             grid: layout.grid,
             recipe,
             summary: self.summary(),
@@ -228,13 +268,18 @@ impl Candidate {
     }
 
     fn merge(&self, table: &TableName) -> Vec<Piece> {
+        let (selected, group_by) = self.merging(table, Aggregate::merged_state);
+        vec![Piece::Start, sql(format_args!(", {selected} WHERE ")), Piece::Sources, Piece::Sql(group_by)]
+    }
+
+    /// The select list and FROM, and the GROUP BY, of a query that merges the rows of `table`.
+    fn merging(&self, table: &TableName, merge: impl Fn(&Aggregate, Expr) -> Expr) -> (String, String) {
         let mut columns = self.stored_names().into_iter().map(|name| Expr::Name(vec![STORED.into(), name]));
         let keys: Vec<_> = columns.by_ref().take(self.keys.len()).collect();
-        let states = self.aggregates.iter().zip(columns).map(|(it, states)| it.merged_state(states));
-        let selected: Vec<_> = keys.iter().cloned().chain(states).collect();
+        let merged = self.aggregates.iter().zip(columns).map(|(it, column)| merge(it, column));
+        let selected: Vec<_> = keys.iter().cloned().chain(merged).collect();
         let group_by = if keys.is_empty() { String::new() } else { format!(" GROUP BY {}", list(&keys)) };
-        let from = format!(", {} FROM {} AS {STORED} WHERE ", list(&selected), table.sql());
-        vec![Piece::Start, Piece::Sql(from), Piece::Sources, Piece::Sql(group_by)]
+        (format!("{} FROM {} AS {STORED}", list(&selected), table.sql()), group_by)
     }
 
     fn summary(&self) -> String {

@@ -51,6 +51,7 @@ pub fn outline(statement: &Statement) -> (String, Vec<String>) {
         let columns = std::mem::take(&mut select.columns);
         select.exprs_mut().into_iter().for_each(blank_constants);
         select.columns = columns;
+        select.settings.retain(|setting| setting.name != "log_comment");
         for column in &mut select.columns {
             if column.alias().is_some() {
                 blank_constants(column);
@@ -69,6 +70,8 @@ fn blank_constants(expr: &mut Expr) {
     expr.replace(&mut |part| match part {
         Expr::Number(_) => Some(Expr::integer(0)),
         Expr::String(_) => Some(Expr::string("")),
+        // Some tools name a parameter for its value.
+        Expr::Param { data_type, .. } => Some(Expr::Param { name: "_".into(), data_type: data_type.clone() }),
         _ => None,
     });
 }

@@ -127,7 +127,7 @@ impl Reader<'_> {
                 }
                 let is_volatile =
                     functions.get(&call.name).is_some_and(|it| it.kind == FunctionKind::Volatile);
-                if is_volatile && !purity::is_clock(&call.name) {
+                if is_volatile && !purity::is_clock(&call.name) && !purity::is_zone(&call.name) {
                     return Err(Reason::NonDeterministic.because(&call.name));
                 }
             }

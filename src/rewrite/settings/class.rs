@@ -1,5 +1,8 @@
 //! What each ClickHouse setting can do to an answer. A setting that is not listed stops the rewrite.
 
+use std::collections::HashSet;
+use std::sync::LazyLock;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
     /// Changes how a query runs, or whether it is allowed, but not its rows.
@@ -12,6 +15,8 @@ pub enum Class {
     Wrap,
     /// Changes how values turn into text and back, so it matters only to SQL that does that.
     Text,
+    /// Changes what joins and unions give. Those reach ClickHouse as they came, unless they are in a template.
+    Joins,
     /// Changes values or types.
     Shape,
     /// Refuses queries by how much they read.
@@ -54,7 +59,7 @@ const CLASSES: &[(Class, &str)] = &[
     ),
     (
         Class::Shape,
-        "session_timezone count_distinct_implementation group_by_use_nulls join_use_nulls transform_null_in cast_*
+        "session_timezone count_distinct_implementation group_by_use_nulls transform_null_in cast_*
          enable_extended_results_for_datetime_functions to_start_of_interval_preserves_argument_type totals_mode
          totals_auto_threshold sql_compatible_division_for_integers force_grouping_standard_compatibility
          least_greatest_legacy_null_behavior date_time_overflow_behavior
@@ -63,8 +68,12 @@ const CLASSES: &[(Class, &str)] = &[
          data_type_default_nullable geo_distance_returns_float64_on_float64_arguments",
     ),
     (
+        Class::Joins,
+        "join_use_nulls join_default_strictness join_any_take_last_row any_join_distinct_right_table_keys
+         distributed_product_mode prefer_global_in_and_join union_default_mode except_default_mode intersect_default_mode",
+    ),
+    (
         Class::Neutral,
-        // The last line acts on joins and unions, which are never stored and reach ClickHouse as they came.
         "database readonly allow_ddl implicit_select allow_introspection_functions priority os_thread_priority workload
          max_threads* max_final_threads max_insert_* min_insert_* max_block_size preferred_* max_compress_block_size
          min_compress_block_size max_read_buffer_size* max_streams_* max_download_* max_parsing_threads
@@ -92,15 +101,39 @@ const CLASSES: &[(Class, &str)] = &[
          optimize_trivial_count_query optimize_on_insert optimize_throw_if_noop enable_optimize_predicate_expression
          allow_experimental_* allow_suspicious_* allow_deprecated_* allow_nondeterministic_mutations enable_json_type
          enable_dynamic_type enable_variant_type show_table_uuid_in_table_create_query_if_not_nil
-         join_algorithm join_default_strictness distributed_product_mode union_default_mode except_default_mode
-         intersect_default_mode joined_subquery_requires_alias partial_merge_join_* grace_hash_join_*",
+         join_algorithm joined_subquery_requires_alias partial_merge_join_* grace_hash_join_* parallel_hash_join_*
+         max_joined_block_* min_joined_block_* enable_join_runtime_filters* join_runtime_* cross_join_min_*
+         use_skip_indexes_* use_top_k_dynamic_filtering* secondary_ind* enable_full_text_index use_text_index_*
+         use_statistics* allow_statistics* use_query_condition_cache_* *group_by_top_k_* optimize_distinct_in_order
+         allow_reorder_prewhere_conditions move_*_prewhere enable_multiple_prewhere_read_steps read_in_order_*
+         optimize_or_like_chain* optimize_if_chain_to_multiif optimize_multiif_to_if
+         collect_hash_table_stats_* max_size_to_preallocate_* *_bandwidth os_threads_nice_* read_priority
+         workload_* use_page_cache_* page_cache_* *_columns_cache load_marks_asynchronously allow_prefetched_read_*
+         filesystem_prefetch* async_socket_for_remote async_query_sending_for_remote connection_pool_max_wait_ms
+         handshake_timeout_ms max_sessions_for_user calculate_text_stack_trace metrics_perf_events_* trace_profile_*
+         use_hive_partitioning azure_* hdfs_* iceberg_insert_* backup_* keeper_* parts_to_*_insert enable_lightweight_*
+         lightweight_delete_mode update_parallel_mode allow_settings_after_format_in_insert allow_distributed_ddl
+         parallel_view_processing parallel_distributed_insert_select enable_time_time64_type enable_funnel_functions
+         allow_correlated_subqueries enable_materialized_cte",
     ),
 ];
 
-pub fn classify(name: &str) -> Option<Class> {
-    let fits = |pattern: &str| match pattern.split_once('*') {
-        Some((start, end)) => name.strip_prefix(start).is_some_and(|rest| rest.ends_with(end)),
-        None => pattern == name,
+/// The names without a `*`, and the starts and ends of the others.
+type Patterns = (HashSet<&'static str>, Vec<(&'static str, &'static str)>);
+
+static PATTERNS: LazyLock<Vec<(Class, Patterns)>> = LazyLock::new(|| {
+    let split = |text: &'static str| {
+        let all = text.split_ascii_whitespace();
+        (
+            all.clone().filter(|it| !it.contains('*')).collect(),
+            all.filter_map(|it| it.split_once('*')).collect(),
+        )
     };
-    CLASSES.iter().find(|(_, patterns)| patterns.split_ascii_whitespace().any(fits)).map(|(class, _)| *class)
+    CLASSES.iter().map(|(class, text)| (*class, split(text))).collect()
+});
+
+pub fn classify(name: &str) -> Option<Class> {
+    let fits = |(start, end): &(&str, &str)| name.strip_prefix(start).is_some_and(|rest| rest.ends_with(end));
+    let found = PATTERNS.iter().find(|(_, (whole, parts))| whole.contains(name) || parts.iter().any(fits));
+    found.map(|(class, _)| *class)
 }

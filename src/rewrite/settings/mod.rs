@@ -3,13 +3,14 @@
 mod class;
 
 use std::collections::BTreeMap;
+use std::hash::Hash;
 
 use self::class::{Class, classify};
 use super::Context;
 use crate::catalog::{Caller, Server};
 use crate::config;
 use crate::reason::{Decline, Reason};
-use crate::sql::ast::{Setting, Statement};
+use crate::sql::ast::{Relation, Select, Setting, Statement};
 use crate::sql::{self, RESERVED_PREFIX, unquote};
 
 const TABLE_FILTERS: &str = "additional_table_filters";
@@ -20,6 +21,8 @@ pub struct Settings {
     pub shape: BTreeMap<String, String>,
     /// Part of a shape that turns values into text or back.
     pub text: BTreeMap<String, String>,
+    /// Those that change joins and unions, anywhere in the statement.
+    pub joins: BTreeMap<String, String>,
     /// What the request itself sets, for asking ClickHouse about it in the caller's name.
     pub requested: BTreeMap<String, String>,
     /// The names of all that the request sets.
@@ -67,20 +70,19 @@ impl Settings {
         let mut effective = context.caller.settings.clone();
         effective.extend(requested.clone());
         let mut settings = Self { overridden: requested.keys().cloned().collect(), ..Self::default() };
-        for setting in local {
+        for (select, setting) in local {
             // Which SELECTs a subquery's setting reaches is not worth knowing, unless it changes nothing.
-            let current =
-                effective.get(&setting.name).cloned().or_else(|| default(context.server, &setting.name));
-            let is_harmless = matches!(
-                class(&setting.name, context.server, declared),
-                Some(Class::Neutral | Class::Response)
-            );
-            if setting.name == "database"
-                || !(is_harmless || value(setting).is_some_and(|value| Some(value) == current))
-            {
-                return Err(refuse(&setting.name));
+            let name = own_name(&setting.name);
+            let current = effective.get(&name).cloned().or_else(|| default(context.server, &name));
+            match class(&name, context.server, declared) {
+                _ if name == "database" => return Err(refuse(&name)),
+                _ if value(setting).is_some_and(|value| Some(value) == current) => {}
+                Some(Class::Neutral | Class::Response) => {}
+                Some(Class::Joins) => drop(settings.joins.insert(name.clone(), setting.value.clone())),
+                _ if widens_star(select, setting) => {}
+                _ => return Err(refuse(&name)),
             }
-            settings.overridden.push(setting.name.clone());
+            settings.overridden.push(name);
         }
 
         for (name, value) in effective {
@@ -107,6 +109,7 @@ impl Settings {
                     settings.cuts_result = true
                 }
                 Some(Class::Text) => drop(settings.text.insert(name, value)),
+                Some(Class::Joins) => drop(settings.joins.insert(name, value)),
                 Some(Class::Shape) => drop(settings.shape.insert(name, value)),
                 Some(Class::ReadLimit) => return Err(Reason::ReadLimit.because(name)),
                 Some(Class::Wrap | Class::Stop) | None => return Err(refuse(&name)),
@@ -124,13 +127,19 @@ impl Settings {
         let changes_rows = |name| {
             matches!(
                 class(name, server, declared),
-                Some(Class::Text | Class::Shape | Class::Stop | Class::Cut | Class::Wrap) | None
+                Some(Class::Text | Class::Joins | Class::Shape | Class::Stop | Class::Cut | Class::Wrap)
+                    | None
             )
         };
         let changed = account.settings.iter().filter(|(name, _)| changes_rows(name));
         changed
             .filter_map(|(name, value)| Some((name.clone(), default(server, name).filter(|it| it != value)?)))
             .collect()
+    }
+
+    /// All that the planner heeds.
+    pub fn meaning(&self) -> impl Hash {
+        (&self.shape, &self.text, &self.joins, &self.table_filters, self.cuts_result)
     }
 
     /// The zone of times that name none.
@@ -140,7 +149,7 @@ impl Settings {
 }
 
 /// The SETTINGS that hold for the whole statement, and those of its other SELECTs.
-fn clauses(statement: &Statement) -> (Vec<&Setting>, Vec<&Setting>) {
+fn clauses(statement: &Statement) -> (Vec<&Setting>, Vec<(&Select, &Setting)>) {
     let query = &statement.query;
     let last = match query.rest.last().map_or(&query.first, |(_, term)| term) {
         sql::ast::Term::Select(select) if query.rest.iter().all(|(words, _)| words.starts_with("UNION")) => {
@@ -151,7 +160,18 @@ fn clauses(statement: &Statement) -> (Vec<&Setting>, Vec<&Setting>) {
     let others =
         query.selects().into_iter().filter(|select| !last.is_some_and(|last| std::ptr::eq(last, *select)));
     let global = last.into_iter().flat_map(|select| &select.settings).chain(&statement.settings);
-    (global.collect(), others.flat_map(|select| &select.settings).collect())
+    (global.collect(), others.flat_map(|select| select.settings.iter().map(move |it| (select, it))).collect())
+}
+
+/// Whether it only adds columns to the `*` of a SELECT from one named table, which name resolution follows.
+fn widens_star(select: &Select, setting: &Setting) -> bool {
+    let reads_table = |it: &Relation| matches!(it, Relation::Named { .. });
+    ["asterisk_include_alias_columns", "asterisk_include_materialized_columns"].contains(&&*setting.name)
+        && select.settings.iter().all(|other| other.name != setting.name || other.value == "1")
+        && select.with.is_empty()
+        && select.joins.is_empty()
+        && select.from.as_ref().is_some_and(|source| reads_table(&source.relation))
+        && select.exprs().into_iter().all(|expr| expr.subqueries().is_empty())
 }
 
 fn class(name: &str, server: &Server, declared: &config::Settings) -> Option<Class> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::arguments::{Arguments, Moment};
-use super::{Identity, Inputs, Windowed, placeholders_in, storable_type};
+use super::{Identity, Inputs, Windowed, placeholders_in};
 use crate::config::TemplateRule;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Run;
@@ -143,16 +143,11 @@ impl Call {
     ) -> Result<Shape, Decline> {
         let mut columns = Vec::new();
         for (index, column) in selected.iter().enumerate() {
-            if storable_type(&column.data_type).contains("Nothing")
-                || column.data_type.starts_with("Interval")
-            {
+            if column.data_type.contains("Nothing") || column.data_type.starts_with("Interval") {
                 return Err(Reason::NotStorable.because(&column.data_type));
             }
             identity.line("selected", &[&column.name, &column.data_type]);
-            columns.push(StoredColumn {
-                name: format!("c{index}"),
-                data_type: storable_type(&column.data_type),
-            });
+            columns.push(StoredColumn { name: format!("c{index}"), data_type: column.data_type.clone() });
         }
         let id = identity.id();
         let table = id.table(database, &stored_prefix(&self.rule));
@@ -160,6 +155,7 @@ impl Call {
         let stamps = [(JOB_ID, Piece::JobId), (EXPIRES_AT, Piece::ExpiresAt), (WINDOW_START, Piece::Start)];
         let fill = self.windowed.fill(&id, self.rule.timezone, &table, &stamps, &names);
         Ok(Shape {
+            sorted_by: Vec::new(),
             id,
             table,
             columns,

@@ -7,10 +7,10 @@
 use std::collections::BTreeSet;
 
 use super::estimate::{self, Estimator, Value};
-use super::{TimeColumn, monotonic};
+use super::{TimeColumn, condition};
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Context;
-use crate::rewrite::purity::{self, is_constant};
+use crate::rewrite::purity;
 use crate::sql::{Expr, column_of, list};
 use crate::time::{DAY, Range};
 
@@ -22,15 +22,16 @@ const MAX_BOUNDS: usize = 16;
 const CLOCK_SLACK: i64 = 2;
 
 #[derive(Clone, Debug)]
-struct Bound {
+pub(super) struct Bound {
     /// Rises with the time column.
-    side: Expr,
-    comparison: &'static str,
-    constant: Expr,
+    pub side: Expr,
+    pub comparison: &'static str,
+    pub constant: Expr,
     /// The zone in which the column is read.
-    zone: String,
+    pub zone: String,
 }
 
+#[derive(Clone)]
 pub struct Bounds {
     /// The filter's own terms.
     terms: Vec<Expr>,
@@ -47,13 +48,9 @@ impl Bounds {
         context: &Context,
     ) -> Result<(Self, Vec<Expr>), Decline> {
         let (mut terms, mut rest, mut alternatives) = (Vec::new(), Vec::new(), vec![Vec::new()]);
-        let estimator = Estimator::new(time, context);
         for term in filter {
-            // Templates write `('' = '…' OR time >= '…')` for a bound that may be left out.
-            let ranges = term.terms("or").into_iter().filter(|range| !estimator.is_false(range));
-            let ranges: Option<Vec<_>> = ranges.map(|range| bounds(range, time, context)).collect();
             // Of several ranges each must have a start, or the others could not be stored either.
-            let ranges = ranges.filter(|ranges| {
+            let ranges = condition::ranges(&term, time, context).filter(|ranges| {
                 ranges.len() == 1
                     || (ranges.len() > 1 && ranges.iter().all(|range| range.iter().any(Bound::is_lower)))
             });
@@ -74,7 +71,8 @@ impl Bounds {
         if !alternatives.iter().all(|bounds| bounds.iter().any(Bound::is_lower)) {
             return Err(without_bound(&rest, time, context));
         }
-        let columns = terms.iter().flat_map(Expr::descendants).filter_map(column_of);
+        let sides = alternatives.iter().flatten().map(|bound| &bound.side);
+        let columns = sides.flat_map(Expr::descendants).filter_map(column_of);
         let derived_columns = columns.filter(|name| *name != time.name).map(str::to_owned).collect();
         Ok((Self { terms, alternatives, derived_columns }, rest))
     }
@@ -145,6 +143,15 @@ impl Bounds {
 
     /// A range outside which we expect no tick to pass the bounds.
     pub fn estimated_limits(&self, time: &TimeColumn, context: &Context) -> Option<Range> {
+        // ClickHouse's index refuses some text that a comparison takes, and only the raw branch would show that.
+        let estimator = Estimator::new(time, context);
+        let has_offset = |bound: &Bound| {
+            matches!(estimator.value(&bound.constant), Some(Value::Text(text))
+                if text.get(10..).is_some_and(|rest| rest.contains(['Z', 'z', '+', '-'])))
+        };
+        if self.alternatives.iter().flatten().any(has_offset) {
+            return None;
+        }
         let mut ranges =
             self.clocks(time, context).map(|clock| estimate_all(self.plain(time), &clock, time, true));
         let first = ranges.next()??;
@@ -214,13 +221,18 @@ impl Bound {
     fn estimate(&self, mut estimator: Estimator, time: &TimeColumn, widest: bool) -> Option<Range> {
         let (constant, zone, side) =
             (estimator.value(&self.constant)?, self.zone.parse().ok()?, time.expanded(&self.side));
-        // Finds the first second that is past the constant.
-        let Range { start: mut low, end: mut high } = Range::STORABLE;
-        while low < high {
-            let middle = low + (high - low) / 2;
+        let mut side_at = |second| {
             estimator.column =
-                Some(estimate::column_value(&time.data_type, middle, self.is_lower() == widest, zone)?);
-            let order = estimate::compare(&estimator.value(&side)?, &constant)?;
+                estimate::column_value(&time.data_type, second, self.is_lower() == widest, zone);
+            estimator.value(&side)
+        };
+        // Finds the first second that is past the constant, which is most often that constant's own.
+        let Range { start: mut low, end: mut high } = Range::STORABLE;
+        let constant = estimate::read_beside(&side_at(low)?, constant)?;
+        let mut guesses = estimate::second_of(&constant).into_iter().flat_map(|at| [at - 1, at + 1]);
+        while low < high {
+            let middle = guesses.find(|at| (low..high).contains(at)).unwrap_or(low + (high - low) / 2);
+            let order = estimate::compare(&side_at(middle)?, &constant)?;
             let is_past = if matches!(self.comparison, "greaterOrEquals" | "less") {
                 order.is_ge()
             } else {
@@ -244,77 +256,6 @@ fn estimate_all<'a>(
 ) -> Option<Range> {
     bounds.into_iter().try_fold(Range::STORABLE, |range, bound| {
         Some(range.intersect(bound.estimate(estimator.clone(), time, widest)?))
-    })
-}
-
-/// `None` unless the condition is nothing but bounds.
-fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<Bound>> {
-    let (name, args) = condition.as_call()?;
-    let (left, right) = match (name, args) {
-        ("and", _) => {
-            return Some(
-                args.iter().map(|arg| bounds(arg, time, context)).collect::<Option<Vec<_>>>()?.concat(),
-            );
-        }
-        ("ifNull" | "coalesce", [inner, Expr::Bool(false)]) => return bounds(inner, time, context),
-        ("ifNull" | "coalesce", [inner, zero]) if zero.as_integer() == Some(0) => {
-            return bounds(inner, time, context);
-        }
-        ("not", [inner]) => {
-            let opposites = [("less", "greaterOrEquals"), ("lessOrEquals", "greater")];
-            let (name, args) = inner.as_call()?;
-            let mut both_ways = opposites.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]);
-            let (_, opposite) = both_ways.find(|(comparison, _)| *comparison == name)?;
-            return bounds(&Expr::operator(opposite, args), time, context);
-        }
-        (_, [left, right]) => (left, right),
-        _ => return None,
-    };
-    // An age falls as time rises, so its negation rises.
-    let negated = |expr: &Expr| Expr::call("negate", [expr.clone()]);
-    let is_age = monotonic::is_age(left, time, context)
-        && right.as_integer().is_some_and(|n| i32::try_from(n).is_ok());
-    let turned = is_age.then(|| [negated(right), negated(left)]);
-    let (left, right) = turned.as_ref().map_or((left, right), |[left, right]| (left, right));
-    let is_flipped = is_constant(left);
-    let comparisons: &[&str] = match (name, is_flipped) {
-        ("greater", false) | ("less", true) => &["greater"],
-        ("greaterOrEquals", false) | ("lessOrEquals", true) => &["greaterOrEquals"],
-        ("less", false) | ("greater", true) => &["less"],
-        ("lessOrEquals", false) | ("greaterOrEquals", true) => &["lessOrEquals"],
-        ("equals", _) => &["greaterOrEquals", "lessOrEquals"],
-        _ => return None,
-    };
-    let (side, constant) = if is_flipped { (right, left) } else { (left, right) };
-    // ClickHouse reads such digits as one time in a row, and as another when it prunes parts.
-    let is_misread = !monotonic::is_number(&time.expanded(side), time, context)
-        && matches!(Estimator::new(time, context).value(constant), Some(Value::Text(text))
-            if ![10, 16, 19].contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit()));
-    let is_bound = is_constant(constant)
-        && !is_misread
-        && purity::check(constant, &context.server.functions, true).is_ok()
-        && (is_age || monotonic::rises(&time.expanded(side), time, context));
-
-    let mut zones = vec![time.zone()];
-    if time.is_between_zones() && side.descendants().any(|part| *part == time.expr()) {
-        // We cannot make a constant that is read as the column is. With no function between, it is one of two.
-        zones.push(&time.session_zone);
-        if *side != time.expr() {
-            return None;
-        }
-    }
-    let bound = |(comparison, zone): (&&'static str, &&str)| Bound {
-        side: side.clone(),
-        comparison,
-        constant: constant.clone(),
-        zone: (*zone).to_owned(),
-    };
-    is_bound.then(|| {
-        comparisons
-            .iter()
-            .flat_map(|comparison| zones.iter().map(move |zone| (comparison, zone)))
-            .map(bound)
-            .collect()
     })
 }
 

@@ -58,21 +58,31 @@ impl<'a> Estimator<'a> {
         }
     }
 
-    /// Whether a condition is plainly a false constant. Unlike the rest, this is never a guess.
-    pub fn is_false(&self, condition: &Expr) -> bool {
+    /// The truth of a condition that is plainly constant. Unlike the rest, this is never a guess.
+    pub fn truth(&self, condition: &Expr) -> Option<bool> {
         let plain = |expr: &Expr| match expr {
             Expr::Number(_) | Expr::String(_) => self.value(expr),
             Expr::Param { data_type, .. } if data_type == "String" => self.value(expr),
             _ => None,
         };
-        match condition.as_call() {
-            Some(("isNull", [value])) => plain(value).is_some(),
-            Some(("equals", [a, b])) => match (plain(a), plain(b)) {
-                (Some(Value::Integer(a)), Some(Value::Integer(b))) => a != b,
-                (Some(Value::Text(a)), Some(Value::Text(b))) => a != b,
-                _ => false,
+        let is_a_time = |expr: &Expr| match (expr, expr.as_call()) {
+            (Expr::Param { .. }, _)
+            | (_, Some(("toDate" | "toDateTime" | "toDateTime64", [Expr::String(_), ..]))) => {
+                matches!(self.value(expr), Some(Value::Date(_) | Value::Time { .. }))
+            }
+            _ => false,
+        };
+        match (condition, condition.as_call()) {
+            (Expr::Bool(truth), _) => Some(*truth),
+            (_, Some((name @ ("isNull" | "isNotNull"), [value]))) => {
+                (plain(value).is_some() || is_a_time(value)).then_some(name == "isNotNull")
+            }
+            (_, Some((name @ ("equals" | "notEquals"), [a, b]))) => match (plain(a)?, plain(b)?) {
+                (Value::Integer(a), Value::Integer(b)) => Some((a == b) == (name == "equals")),
+                (Value::Text(a), Value::Text(b)) => Some((a == b) == (name == "equals")),
+                _ => None,
             },
-            _ => matches!(condition, Expr::Bool(false)) || condition.as_integer() == Some(0),
+            _ => condition.as_integer().map(|number| number != 0),
         }
     }
 
@@ -95,6 +105,8 @@ impl<'a> Estimator<'a> {
 
         match (name, args) {
             ("now" | "now64", [] | [Integer(_)]) => Some(now()),
+            ("timezone", []) => Some(Text(zone.name().into())),
+            ("toString", [Integer(number)]) => Some(Text(number.to_string())),
             ("today", []) => date(&now(), zone),
             ("yesterday", []) => shifted(&date(&now(), zone)?, &Value::Days(-1)),
             ("assumeNotNull" | "toNullable", [value]) => Some(value.clone()),
@@ -187,15 +199,30 @@ pub fn column_value(data_type: &TimeType, second: i64, at_last_tick: bool, zone:
 }
 
 /// Text and numbers take their meaning from the value that they are compared with.
+pub fn read_beside(value: &Value, constant: Value) -> Option<Value> {
+    match (value, &constant) {
+        (Value::Time { zone, .. }, _) => {
+            instant(&constant, *zone).map(|(nanos, zone)| Value::Time { nanos, zone })
+        }
+        (Value::Date(_), Value::Text(_)) => date(&constant, Tz::UTC),
+        (Value::Integer(_), Value::Text(text)) => number(text),
+        _ => Some(constant),
+    }
+}
+
+/// The second that a time falls in.
+pub fn second_of(value: &Value) -> Option<i64> {
+    if let Value::Time { nanos, .. } = value { seconds(*nanos) } else { None }
+}
+
+/// The constant must have been [`read_beside`] such a value.
 pub fn compare(value: &Value, constant: &Value) -> Option<Ordering> {
     match (value, constant) {
-        (Value::Time { nanos, zone }, _) => Some(nanos.cmp(&instant(constant, *zone)?.0)),
+        (Value::Time { nanos, .. }, Value::Time { nanos: other, .. }) => Some(nanos.cmp(other)),
         (Value::Date(_), Value::Time { nanos, zone }) => Some(instant(value, *zone)?.0.cmp(nanos)),
         (Value::Date(day), Value::Date(other)) => Some(day.cmp(other)),
-        (Value::Date(_), Value::Text(_)) => compare(value, &date(constant, Tz::UTC)?),
         (Value::Integer(a), Value::Integer(b)) => Some(a.cmp(b)),
         (Value::Integer(a), Value::Float(b)) => (*a as f64).partial_cmp(b),
-        (Value::Integer(_), Value::Text(text)) => compare(value, &number(text)?),
         _ => None,
     }
 }
@@ -246,11 +273,11 @@ fn parsed(text: &str, zone: Tz) -> Option<i128> {
         return Some(ticks * 10_i128.pow(19 - text.len() as u32));
     }
     let text = text.replacen(' ', "T", 1);
-    if let Ok(time) = DateTime::parse_from_rfc3339(&text) {
-        return time.timestamp_nanos_opt().map(i128::from);
-    }
     let day = || text.parse::<NaiveDate>().ok().map(|day| day.and_time(NaiveTime::MIN));
-    at_local(text.parse().ok().or_else(day)?, zone)
+    match text.parse().ok().or_else(day) {
+        Some(local) => at_local(local, zone),
+        None => DateTime::parse_from_rfc3339(&text).ok()?.timestamp_nanos_opt().map(i128::from),
+    }
 }
 
 fn truncated(value: &Value, digits: u32, zone: Tz) -> Option<Value> {

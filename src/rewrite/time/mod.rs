@@ -1,6 +1,7 @@
 //! The time column, and what a query says about it.
 
 mod bounds;
+mod condition;
 pub mod estimate;
 pub mod monotonic;
 
@@ -16,14 +17,21 @@ use crate::rewrite::{Context, Settings};
 use crate::sql::{self, Budget, Expr, Names, column, column_of};
 use crate::time::{DAY, Grid, Range};
 
+#[derive(Clone)]
 pub struct TimeColumn {
     pub name: String,
     data_type: TimeType,
+    /// Its type as the table declares it.
+    declared: String,
     pub server_zone: String,
     /// The zone of a time that a function makes with none named.
     session_zone: String,
     /// Columns that are monotonic functions of this one, each as that function.
     derived: BTreeMap<String, Expr>,
+}
+
+fn is_utc(zone: &str) -> bool {
+    matches!(zone.trim_start_matches("Etc/"), "UTC" | "Universal" | "GMT" | "Zulu" | "UCT")
 }
 
 impl TimeColumn {
@@ -37,11 +45,12 @@ impl TimeColumn {
         budget: &Budget,
     ) -> Result<Self, Decline> {
         let functions = &context.server.functions;
-        let data_type = table.column(name).and_then(|column| TimeType::parse(&column.data_type));
+        let declared = table.column(name).map(|column| column.data_type.clone()).unwrap_or_default();
         let mut time = Self {
             name: name.to_owned(),
-            data_type: data_type
+            data_type: TimeType::parse(&declared)
                 .ok_or_else(|| Reason::TableUnknown.because(format_args!("{name} is no date or time")))?,
+            declared,
             server_zone: context.server.zone.clone(),
             session_zone: settings.zone(context.server).to_owned(),
             derived: BTreeMap::new(),
@@ -76,10 +85,16 @@ impl TimeColumn {
 
     /// Whether `session_timezone` differs from the server's zone.
     pub fn has_two_zones(&self) -> bool {
-        let is_utc = |zone: &str| {
-            matches!(zone.trim_start_matches("Etc/"), "UTC" | "Universal" | "GMT" | "Zulu" | "UCT")
-        };
         self.server_zone != self.session_zone && !(is_utc(&self.server_zone) && is_utc(&self.session_zone))
+    }
+
+    /// Whether all that `expr` computes from this column stays in UTC, whose days are all of one length.
+    fn stays_in_utc(&self, expr: &Expr) -> bool {
+        let names_zone = |part: &Expr| match part {
+            Expr::String(text) => text != "'UTC'",
+            _ => matches!(part, Expr::Param { .. }) || matches!(part.as_call(), Some((_, []))),
+        };
+        is_utc(self.zone()) && is_utc(&self.session_zone) && !expr.descendants().any(names_zone)
     }
 
     /// For a caller to whom some hours more or less do not matter.
@@ -127,6 +142,10 @@ impl TimeColumn {
     /// The column's value at the start of a second, in `zone`.
     pub fn value_at(&self, seconds: Expr, zone: &str) -> Expr {
         match self.data_type {
+            // The two kinds of date compare differently with a time in another zone.
+            TimeType::Date if self.declared.contains("Date32") => {
+                Expr::call("toDate32", [seconds, Expr::string("UTC")])
+            }
             TimeType::Date => Expr::call("toDate", [seconds, Expr::string("UTC")]),
             TimeType::Instant { digits: None, .. } => Expr::call("toDateTime", [seconds, Expr::string(zone)]),
             TimeType::Instant { digits: Some(digits), .. } => {

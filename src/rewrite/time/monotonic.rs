@@ -6,7 +6,7 @@ use crate::catalog::TimeType;
 use crate::rewrite::Context;
 use crate::rewrite::purity::{self, is_constant};
 use crate::sql::Expr;
-use crate::time::Range;
+use crate::time::{DAY, Range};
 
 /// Both kinds take a time first and round it down, or keep it.
 const GIVES_INSTANT: &str = "toTimeZone toDateTime toDateTime32 toDateTime64 timeSlot toStartOfMillisecond toStartOfSecond
@@ -25,6 +25,9 @@ const COUNTS: &[(&str, f64)] = &[
     ("toYear", 2100.0),
     ("toYYYYMM", 2.2e5),
     ("toYYYYMMDD", 2.2e7),
+    ("toRelativeSecondNum", 4.2e9),
+    ("toRelativeMinuteNum", 7e7),
+    ("toRelativeHourNum", 1.2e6),
     ("toRelativeDayNum", 5e4),
     ("toRelativeMonthNum", 3e4),
 ];
@@ -47,7 +50,10 @@ pub fn rises(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
 /// Whether it is the time from the column to a constant, such as `dateDiff('day', time, now())`, which falls.
 pub fn is_age(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
     let (from, to) = match expr.as_call() {
-        Some(("dateDiff" | "age", [Expr::String(_), from, to])) => (from, to),
+        Some((
+            "dateDiff" | "age",
+            [Expr::String(_), from, to] | [Expr::String(_), from, to, Expr::String(_)],
+        )) => (from, to),
         // The difference has 32 bits, which is enough from today but not from any time.
         Some(("minus", [to, from])) if matches!(to.as_call(), Some(("now" | "today", []))) => (from, to),
         _ => return false,
@@ -77,12 +83,21 @@ impl Proof<'_> {
         let (name, args) = expr.as_call()?;
         let mut varying = args.iter().enumerate().filter(|(_, arg)| !is_constant(arg));
         let (Some((position, inner)), None) = (varying.next(), varying.next()) else { return None };
-        let inner = self.of(inner)?;
+        let (operand, inner) = (inner, self.of(inner)?);
         let is = |known: &str| known.eq_ignore_ascii_case(name);
 
         match (name, position, inner) {
-            ("plus" | "multiply", ..) if args.len() == 2 => self.arithmetic(name, inner, &args[1 - position]),
-            ("minus" | "divide" | "intDiv", 0, _) => self.arithmetic(name, inner, args.get(1)?),
+            ("plus" | "multiply", ..) if args.len() == 2 => {
+                self.arithmetic(name, operand, inner, &args[1 - position])
+            }
+            ("minus" | "divide" | "intDiv", 0, _) => self.arithmetic(name, operand, inner, args.get(1)?),
+            (_, 0, Rising::Time { .. }) if let (Some(unit), [_, count]) = (shifts_by(name), args) => self
+                .arithmetic(
+                    "plus",
+                    operand,
+                    inner,
+                    &Expr::call(format!("toInterval{unit}"), [count.clone()]),
+                ),
             (_, 1, Rising::Time { .. }) if is("dateTrunc") => Some(Rising::Time { may_be_date: true }),
             (_, 1.., _) => None,
             ("CAST", ..) => {
@@ -93,6 +108,7 @@ impl Proof<'_> {
                 }
             }
             ("toNullable", ..) => Some(inner),
+            ("assumeNotNull", ..) if !self.time.declared.contains("Nullable") => Some(inner),
             (_, _, Rising::Time { .. }) if GIVES_INSTANT.split_ascii_whitespace().any(is) => {
                 as_time(inner, false)
             }
@@ -111,14 +127,15 @@ impl Proof<'_> {
         }
     }
 
-    fn arithmetic(&self, operation: &str, inner: Rising, constant: &Expr) -> Option<Rising> {
+    fn arithmetic(&self, operation: &str, operand: &Expr, inner: Rising, constant: &Expr) -> Option<Rising> {
         let constant = self.estimator.value(constant)?;
-        let is_count = !matches!(constant, Value::Seconds(_));
+        let is_count = !matches!(constant, Value::Seconds(_) | Value::Days(_));
         let constant = match constant {
             Value::Integer(number) => number as f64,
             Value::Float(number) => number,
-            // Days and months follow the calendar, which a clock change or a short month folds.
             Value::Seconds(seconds) => seconds as f64,
+            // Days and months follow the calendar, which a clock change or a short month folds.
+            Value::Days(days) if self.time.stays_in_utc(operand) => (days * DAY) as f64,
             _ => return None,
         };
         let (least, most) = match (inner, operation) {
@@ -138,6 +155,11 @@ impl Proof<'_> {
         };
         (least > -9e18 && most < 9e18).then_some(Rising::Number { least, most })
     }
+}
+
+/// The unit of `addHours`, `subtractDays` and the like.
+fn shifts_by(function: &str) -> Option<&str> {
+    function.strip_prefix("add").or(function.strip_prefix("subtract"))?.strip_suffix('s')
 }
 
 /// A number below 65536 would be read as days, and one past `UInt32` would wrap.

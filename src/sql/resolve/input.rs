@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use super::{SOURCE, ambiguous, column, column_of};
-use crate::catalog::{ColumnKind, Table};
+use crate::catalog::{Column, ColumnKind, Table};
 use crate::reason::{Decline, Reason};
-use crate::sql::ast::{Relation, Source};
+use crate::sql::ast::{Relation, Setting, Source};
 use crate::sql::{Expr, Star};
 
 pub struct Input<'a> {
@@ -65,6 +65,22 @@ impl<'a> Input<'a> {
             input.qualifiers.truncate(1);
         }
         Self { foreign, ..input }
+    }
+
+    /// What `ARRAY JOIN array` expands: the arrays of a Nested group if it names one, and else itself.
+    pub fn nested_arrays(&self, array: &Expr) -> Vec<Expr> {
+        let group = match array {
+            Expr::Name(parts) if self.projection.is_none() && matches!(self.column(parts), Ok(None)) => {
+                format!("{}.", parts.join("."))
+            }
+            _ => return vec![array.clone()],
+        };
+        let members = self.table.columns.iter().filter(|it| it.name.starts_with(&group));
+        let is_plain = |it: &Column| it.data_type.starts_with("Array(") && it.kind == ColumnKind::Ordinary;
+        match members.clone().next().is_some() && members.clone().all(is_plain) {
+            true => members.map(|it| Expr::name(&it.name)).collect(),
+            false => vec![array.clone()],
+        }
     }
 
     pub fn add_element(&mut self, alias: Option<&str>, array: &Expr, element: Expr) -> Result<(), Decline> {
@@ -154,7 +170,8 @@ impl<'a> Input<'a> {
         rest.filter(|_| !is_known(parts)).unwrap_or(parts).join(".")
     }
 
-    pub fn star(&self, star: &Star) -> Result<Vec<(String, Expr)>, Decline> {
+    /// `settings` are those of the SELECT that has the star.
+    pub fn star(&self, star: &Star, settings: &[Setting]) -> Result<Vec<(String, Expr)>, Decline> {
         let unsupported = || Reason::Unsupported.because(star);
         let is_plain = star.columns.is_none()
             && (star.qualifier.is_empty() || self.qualifiers.contains(&star.qualifier));
@@ -162,8 +179,14 @@ impl<'a> Input<'a> {
             return Err(unsupported());
         }
         let mut columns = self.projection.clone().unwrap_or_else(|| {
-            let ordinary = self.table.columns.iter().filter(|it| it.kind == ColumnKind::Ordinary);
-            ordinary.map(|it| (it.name.clone(), column(&it.name))).collect()
+            let is_on = |name: &str| settings.iter().any(|it| it.name == name && it.value == "1");
+            let selected = self.table.columns.iter().filter(|it| match it.kind {
+                ColumnKind::Ordinary => true,
+                ColumnKind::Alias => is_on("asterisk_include_alias_columns"),
+                ColumnKind::Materialized => is_on("asterisk_include_materialized_columns"),
+                ColumnKind::Ephemeral => false,
+            });
+            selected.map(|it| (it.name.clone(), column(&it.name))).collect()
         });
         for (keyword, items) in &star.transformers {
             for item in items {

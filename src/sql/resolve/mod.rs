@@ -20,6 +20,9 @@ pub const RESERVED_PREFIX: &str = "_preagg_";
 /// The alias of the source table.
 pub const SOURCE: &str = "_preagg_source";
 
+/// The most arrays that one subquery's select list may expand.
+const MAX_UNROLLED: usize = 8;
+
 /// The starts of the names of functions whose result resolving their arguments would change.
 const SHOWS_NAMES: &[&str] = &["formatRow", "dumpColumnStructure", "toColumnTypeName", "isConstant"];
 
@@ -66,6 +69,8 @@ pub struct Names<'a> {
     /// A subquery below computes a column or selects one twice. ClickHouse then sees columns where we see
     /// expressions, and tells apart some that to us are equal.
     pub hides_expressions: bool,
+    /// A subquery below sorts its rows.
+    pub is_sorted: bool,
 }
 
 /// Where in an expression we are.
@@ -97,11 +102,12 @@ impl<'a> Names<'a> {
             array_joins: Vec::new(),
             filter: Vec::new(),
             hides_expressions: false,
+            is_sorted: false,
         }
     }
 
     /// The names of a SELECT that reads what these names describe: a table, or another SELECT.
-    pub fn read_by(self, below: Option<&Select>, scoped: &Scoped<'a>) -> Result<Self, Decline> {
+    pub fn read_by(mut self, below: Option<&Select>, scoped: &Scoped<'a>) -> Result<Self, Decline> {
         let select = scoped.select;
         // Each level would expand the array anew.
         if self.filter.iter().flat_map(Expr::calls).any(|call| call.name == "arrayJoin") {
@@ -120,6 +126,7 @@ impl<'a> Names<'a> {
             aliases: aliases(select)?,
             input: input.qualified_by(select.from.as_ref()),
             hides_expressions: self.hides_expressions || hides_expressions,
+            is_sorted: self.is_sorted || below.is_some_and(|below| !below.order_by.is_empty()),
             ..self
         };
         // PREWHERE comes before ARRAY JOIN, so it sees whole arrays.
@@ -154,6 +161,7 @@ impl<'a> Names<'a> {
     }
 
     fn add_array_join(&mut self, left: bool, arrays: &[Expr]) -> Result<(), Decline> {
+        let arrays: Vec<_> = arrays.iter().flat_map(|array| self.input.nested_arrays(array)).collect();
         let resolved: Vec<_> =
             arrays.iter().map(|array| self.resolve(array.bare())).collect::<Result<_, _>>()?;
         let mut renamed = Vec::new();
@@ -161,7 +169,9 @@ impl<'a> Names<'a> {
             let element = format!("{RESERVED_PREFIX}element{}_{index}", self.array_joins.len());
             let written = if let Expr::Name(parts) = array.bare() { parts.join(".") } else { String::new() };
             let name = array.alias().unwrap_or(&written);
-            if self.aliases.contains_key(name) {
+            if self.aliases.contains_key(name)
+                || self.aliases.contains_key(name.split('.').next().unwrap_or(name))
+            {
                 return ambiguous(name);
             }
             self.input.add_element(array.alias(), &resolved, Expr::name(&element))?;
@@ -172,18 +182,15 @@ impl<'a> Names<'a> {
     }
 
     /// The columns that `select`, whose names these are, offers to a SELECT around it.
-    fn outputs(&self, select: &Select) -> Result<Vec<(String, Expr)>, Decline> {
-        let mut outputs = Vec::new();
+    fn outputs(&mut self, select: &Select) -> Result<Vec<(String, Expr)>, Decline> {
+        let (mut outputs, mut unrolled) = (Vec::new(), Vec::new());
         for item in &select.columns {
             if let Expr::Star(star) = item {
-                outputs.extend(self.input.star(star)?);
+                outputs.extend(self.input.star(star, &select.settings)?);
                 continue;
             }
-            let resolved = self.resolve(item)?;
-            // It multiplies the rows even if nothing reads it.
-            if resolved.calls().any(|call| call.name == "arrayJoin") {
-                return Err(Reason::Unsupported.because("arrayJoin in a subquery's select list"));
-            }
+            let mut resolved = self.resolve(item)?;
+            self.unroll(&mut resolved, &mut unrolled)?;
             let name = match (item.alias(), item.bare()) {
                 (Some(alias), _) => alias.to_owned(),
                 (None, Expr::Name(parts)) => self.input.unqualified(parts),
@@ -192,6 +199,33 @@ impl<'a> Names<'a> {
             outputs.push((name, resolved));
         }
         Ok(outputs)
+    }
+
+    /// Turns each `arrayJoin` into an ARRAY JOIN, since it multiplies the rows even if nothing reads it.
+    ///
+    /// Equal calls in one SELECT share their rows, and `done` has those seen so far, each with its element.
+    fn unroll(&mut self, expr: &mut Expr, done: &mut Vec<(Expr, Expr)>) -> Result<(), Decline> {
+        let has_call = |expr: &Expr| expr.calls().any(|call| call.name == "arrayJoin");
+        match expr.as_call() {
+            _ if done.len() > MAX_UNROLLED => Err(Reason::TooLarge.into()),
+            Some(("arrayJoin", [array])) if !has_call(array) => {
+                if !done.iter().any(|(known, _)| known == array) {
+                    let element = format!("{RESERVED_PREFIX}element{}_0", self.array_joins.len());
+                    done.push((array.clone(), Expr::name(&element)));
+                    self.array_joins
+                        .push(Join::Array { left: false, arrays: vec![array.clone().aliased(element)] });
+                }
+                *expr = done.iter().find(|(known, _)| known == array).map_or(Expr::Null, |it| it.1.clone());
+                Ok(())
+            }
+            call if matches!(call, Some(("arrayJoin", _)))
+                || (matches!(expr, Expr::Lambda(..)) && has_call(expr)) =>
+            {
+                Err(Reason::Unsupported
+                    .because("arrayJoin inside a lambda or another arrayJoin, in a subquery"))
+            }
+            _ => expr.children_mut().into_iter().try_for_each(|child| self.unroll(child, done)),
+        }
     }
 
     pub fn resolve(&self, expr: &Expr) -> Result<Expr, Decline> {

@@ -1,0 +1,125 @@
+//! Reads a condition as bounds on time, in whichever way it spells them.
+
+use super::bounds::Bound;
+use super::estimate::{Estimator, Value};
+use super::{TimeColumn, monotonic};
+use crate::rewrite::Context;
+use crate::rewrite::purity::{self, is_constant};
+use crate::sql::Expr;
+
+/// The ranges that a term joins by OR or IN. `None` unless it is nothing but bounds.
+pub fn ranges(term: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<Vec<Bound>>> {
+    let (estimator, mut ranges) = (Estimator::new(time, context), Vec::new());
+    // Templates write `('' = '…' OR time >= '…')` for a bound that may be left out.
+    for range in term.terms("or").into_iter().filter(|range| estimator.truth(range) != Some(false)) {
+        match range.as_call() {
+            Some(("in", [side, listed])) => {
+                let values = match listed {
+                    Expr::Tuple(values) | Expr::Array(values) => &values[..],
+                    value => std::slice::from_ref(value),
+                };
+                // IN casts each value to the type of the other side, which for these changes nothing.
+                let is_number = monotonic::is_number(&time.expanded(side), time, context);
+                for value in values {
+                    let is_date = value.as_string().is_some_and(|it| it.len() == 10 && it.contains('-'));
+                    if !(if is_number { value.as_integer().is_some() } else { is_date }) {
+                        return None;
+                    }
+                    ranges.push(bounds(
+                        &Expr::operator("equals", [side.clone(), value.clone()]),
+                        time,
+                        context,
+                    )?);
+                }
+            }
+            _ => ranges.push(bounds(range, time, context)?),
+        }
+    }
+    Some(ranges)
+}
+
+/// `None` unless the condition is nothing but bounds.
+fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<Bound>> {
+    let (name, args) = condition.as_call()?;
+    let estimator = Estimator::new(time, context);
+    let is_one = |expr: &Expr| *expr == Expr::Bool(true) || expr.as_integer() == Some(1);
+    let is_zero = |expr: &Expr| *expr == Expr::Bool(false) || expr.as_integer() == Some(0);
+    let (left, right) = match (name, args) {
+        ("and", _) => {
+            return Some(
+                args.iter().map(|arg| bounds(arg, time, context)).collect::<Option<Vec<_>>>()?.concat(),
+            );
+        }
+        ("ifNull" | "coalesce", [inner, zero]) if is_zero(zero) => return bounds(inner, time, context),
+        ("equals" | "isNotDistinctFrom", [inner, one])
+            if is_one(one)
+                && let Some(bounds) = bounds(inner, time, context) =>
+        {
+            return Some(bounds);
+        }
+        ("if" | "multiIf", [inner, one, zero]) if is_one(one) && is_zero(zero) => {
+            return bounds(inner, time, context);
+        }
+        ("if" | "multiIf", [choice, then, otherwise]) => {
+            let (taken, left) = if estimator.truth(choice)? { (then, otherwise) } else { (otherwise, then) };
+            let is_idle = is_constant(left) || bounds(left, time, context).is_some();
+            return bounds(taken, time, context).filter(|_| is_idle);
+        }
+        ("not", [inner]) => {
+            let opposites = [("less", "greaterOrEquals"), ("lessOrEquals", "greater")];
+            let (name, args) = inner.as_call()?;
+            let mut both_ways = opposites.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]);
+            let (_, opposite) = both_ways.find(|(comparison, _)| *comparison == name)?;
+            return bounds(&Expr::operator(opposite, args), time, context);
+        }
+        (_, [left, right]) => (left, right),
+        _ => return None,
+    };
+    // An age falls as time rises, so its negation rises.
+    let negated = |expr: &Expr| Expr::call("negate", [expr.clone()]);
+    let is_age = monotonic::is_age(left, time, context)
+        && matches!(right, Expr::Number(_) | Expr::Param { .. })
+        && matches!(estimator.value(right), Some(Value::Integer(age)) if i32::try_from(age).is_ok());
+    let turned = is_age.then(|| [negated(right), negated(left)]);
+    let (left, right) = turned.as_ref().map_or((left, right), |[left, right]| (left, right));
+    let is_flipped = is_constant(left);
+    let comparisons: &[&str] = match (name, is_flipped) {
+        ("greater", false) | ("less", true) => &["greater"],
+        ("greaterOrEquals", false) | ("lessOrEquals", true) => &["greaterOrEquals"],
+        ("less", false) | ("greater", true) => &["less"],
+        ("lessOrEquals", false) | ("greaterOrEquals", true) => &["lessOrEquals"],
+        ("equals", _) => &["greaterOrEquals", "lessOrEquals"],
+        _ => return None,
+    };
+    let (side, constant) = if is_flipped { (right, left) } else { (left, right) };
+    // ClickHouse reads such digits as one time in a row, and as another when it prunes parts.
+    let is_misread = !monotonic::is_number(&time.expanded(side), time, context)
+        && matches!(estimator.value(constant), Some(Value::Text(text))
+            if ![10, 16, 19].contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit()));
+    let is_bound = is_constant(constant)
+        && !is_misread
+        && purity::check(constant, &context.server.functions, true).is_ok()
+        && (is_age || monotonic::rises(&time.expanded(side), time, context));
+
+    let mut zones = vec![time.zone()];
+    if time.is_between_zones() && side.descendants().any(|part| *part == time.expr()) {
+        // We cannot make a constant that is read as the column is. With no function between, it is one of two.
+        zones.push(&time.session_zone);
+        if *side != time.expr() {
+            return None;
+        }
+    }
+    let bound = |(comparison, zone): (&&'static str, &&str)| Bound {
+        side: side.clone(),
+        comparison,
+        constant: constant.clone(),
+        zone: (*zone).to_owned(),
+    };
+    is_bound.then(|| {
+        comparisons
+            .iter()
+            .flat_map(|comparison| zones.iter().map(move |zone| (comparison, zone)))
+            .map(bound)
+            .collect()
+    })
+}
