@@ -3,18 +3,37 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use chrono_tz::Tz;
 use futures_util::future::BoxFuture;
 
+use crate::catalog::TimeType;
 use crate::config::{TemplateRule, WatchedTable};
 use crate::engine::Engine;
 use crate::reason::Decline;
 use crate::stored::{Freshness, Unwatched};
-use crate::time::{Grid, Range};
+use crate::time::{DAY, Grid, Range};
 
 /// A job's mark is the JSON of each table's own, over all the windows that the job reads.
 struct Watched {
     rule: Arc<TemplateRule>,
-    tables: BTreeMap<String, Arc<dyn Freshness>>,
+    tables: BTreeMap<String, (Arc<dyn Freshness>, Unit)>,
+}
+
+/// What a table's time column counts.
+#[derive(Clone, Copy)]
+enum Unit {
+    Instants,
+    /// The watch puts a date at midnight in UTC, wherever in that day, and in whichever zone, its rows lie.
+    Dates,
+}
+
+impl Unit {
+    /// The windows to watch for a job that reads `reach`.
+    fn windows(self, grid: &Grid, reach: Range) -> (Grid, Range) {
+        let (Self::Dates, Some(days)) = (self, Grid::new(DAY, Tz::UTC)) else { return (*grid, reach) };
+        let slack = if grid.zone() == Tz::UTC { 0 } else { DAY };
+        (days, days.outer(Range::new(reach.start - slack, reach.end + slack)))
+    }
 }
 
 impl Engine {
@@ -34,13 +53,13 @@ impl Engine {
         for WatchedTable { table, time_column } in &rule.watch {
             let freshness = match time_column {
                 Some(column) => {
-                    self.sources
-                        .view(table, column, Some(staleness))
-                        .await?
-                        .freshness(&rule.grid(), reach)
-                        .await?
+                    let view = self.sources.view(table, column, Some(staleness)).await?;
+                    let data_type = view.table().column(column).and_then(|it| TimeType::parse(&it.data_type));
+                    let unit = if data_type == Some(TimeType::Date) { Unit::Dates } else { Unit::Instants };
+                    let (grid, reach) = unit.windows(&rule.grid(), reach);
+                    (view.freshness(&grid, reach).await?, unit)
                 }
-                None => self.sources.whole(table, staleness).await?,
+                None => (self.sources.whole(table, staleness).await?, Unit::Instants),
             };
             let column = time_column.as_deref().unwrap_or_default();
             tables.insert(format!("{table} {column} {} {}", margins[0], margins[1]), freshness);
@@ -51,19 +70,18 @@ impl Engine {
 
 impl Freshness for Watched {
     fn mark(&self, grid: &Grid, range: Range) -> String {
-        encode(
-            self.tables
-                .iter()
-                .map(|(name, table)| (name, table.mark(grid, self.rule.reach(range))))
-                .collect(),
-        )
+        let marks = self.tables.iter().map(|(name, (table, unit))| {
+            let (grid, reach) = unit.windows(grid, self.rule.reach(range));
+            (name, table.mark(&grid, reach))
+        });
+        encode(marks.collect())
     }
 
     fn changed(&self, mark: &str, grid: &Grid, job: Range, wanted: Range) -> Vec<Range> {
         let marks: BTreeMap<String, String> = serde_json::from_str(mark).unwrap_or_default();
-        let reach = self.rule.reach(job);
-        let is_unchanged = self.tables.iter().all(|(name, table)| {
-            marks.get(name).is_some_and(|mark| table.changed(mark, grid, reach, reach).is_empty())
+        let is_unchanged = self.tables.iter().all(|(name, (table, unit))| {
+            let (grid, reach) = unit.windows(grid, self.rule.reach(job));
+            marks.get(name).is_some_and(|mark| table.changed(mark, &grid, reach, reach).is_empty())
         });
         if is_unchanged { Vec::new() } else { vec![wanted] }
     }
@@ -71,8 +89,9 @@ impl Freshness for Watched {
     fn confirm<'a>(&'a self, grid: &'a Grid, range: Range) -> BoxFuture<'a, String> {
         Box::pin(async move {
             let mut marks = BTreeMap::new();
-            for (name, table) in &self.tables {
-                marks.insert(name, table.confirm(grid, self.rule.reach(range)).await);
+            for (name, (table, unit)) in &self.tables {
+                let (grid, reach) = unit.windows(grid, self.rule.reach(range));
+                marks.insert(name, table.confirm(&grid, reach).await);
             }
             encode(marks)
         })

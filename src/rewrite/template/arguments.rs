@@ -6,7 +6,7 @@ use chrono_tz::Tz;
 use serde::Deserialize;
 
 use super::bound;
-use crate::catalog::FunctionKind;
+use crate::catalog::{FunctionKind, TimeType};
 use crate::config::{TemplateRule, nearest};
 use crate::rewrite::Run;
 use crate::sql::Expr;
@@ -101,6 +101,10 @@ impl Arguments {
         let binding = |((name, value), data_type): ((&String, &Option<String>), &String)| {
             let constant = match (value, data_type.as_str()) {
                 (Some(text), "String") => Expr::string(text),
+                (Some(nanos), _) if is_instant(data_type) => {
+                    let nanos = Expr::Cast(Box::new(Expr::string(nanos)), "Int64".into());
+                    Expr::Cast(Box::new(Expr::call("fromUnixTimestamp64Nano", [nanos])), data_type.clone())
+                }
                 _ => {
                     Expr::Cast(Box::new(value.as_deref().map_or(Expr::Null, Expr::string)), data_type.clone())
                 }
@@ -176,14 +180,22 @@ fn value(arg: &Expr, data_type: &str, run: &mut Run) -> Result<Option<String>, S
     // A float is rarely exact, but any other value must fit its type.
     let cast = if data_type.contains("Float") { "CAST" } else { "accurateCast" };
     let wanted = format!("must be of type {data_type}");
-    let constant =
-        evaluate(arg, &Expr::call(cast, [arg.clone(), Expr::string(data_type)]), "NULL", &wanted, run)?;
+    let mut value = Expr::call(cast, [arg.clone(), Expr::string(data_type)]);
+    if is_instant(data_type) {
+        value = Expr::call("toUnixTimestamp64Nano", [Expr::call("toDateTime64", [value, Expr::integer(9)])]);
+    }
+    let constant = evaluate(arg, &value, "NULL", &wanted, run)?;
     // Anything can be cast to a string.
     let holds = |kind| constant.data_type.contains(kind);
     if data_type.contains("String") && !holds("String") && !holds("Nothing") {
         return Err(format!("{wanted}, not {}", constant.data_type));
     }
     constant.text()
+}
+
+/// The text of a time names no zone, so its value is kept as Unix nanoseconds.
+fn is_instant(data_type: &str) -> bool {
+    matches!(TimeType::parse(data_type), Some(TimeType::Instant { .. }))
 }
 
 fn evaluate(arg: &Expr, value: &Expr, nanos: &str, wanted: &str, run: &mut Run) -> Result<Constant, String> {

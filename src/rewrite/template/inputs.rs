@@ -131,7 +131,14 @@ fn check_call(call: &Call, functions: &Functions) -> Result<(), Decline> {
     let name = call.name.as_str();
     match functions.get(name).map(|function| function.kind) {
         Some(FunctionKind::UserDefined) => Err(Reason::UnknownFunction.because(name)),
-        Some(FunctionKind::Volatile) if name.starts_with("dict") => Ok(()),
+        Some(FunctionKind::Volatile) if name.starts_with("dict") => {
+            match call.args.first().and_then(Expr::as_string).is_some_and(|it| it.contains('.')) {
+                true => Ok(()),
+                false => {
+                    Err(Reason::AmbiguousName.because("name the dictionary with its database, in a string"))
+                }
+            }
+        }
         _ if HARMLESS.iter().any(|it| it.eq_ignore_ascii_case(name)) || call.over.is_some() => Ok(()),
         Some(FunctionKind::Volatile) => Err(Reason::NonDeterministic.because(name)),
         None if functions.aggregate(name).is_none() => Err(Reason::UnknownFunction.because(name)),

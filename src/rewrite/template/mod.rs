@@ -25,7 +25,7 @@ use super::{Refusal, Run};
 use crate::config::nearest;
 use crate::reason::Reason;
 use crate::sql::Expr;
-use crate::sql::ast::{Relation, Select, Statement};
+use crate::sql::ast::{Relation, Select, Statement, With};
 
 /// What stands before a template's name, whatever database holds the stored results.
 pub const NAMESPACE: &str = "preagg";
@@ -38,6 +38,12 @@ pub(super) fn apply(statement: &Statement, run: &mut Run) -> Result<Option<State
     if written.is_empty() {
         return Ok(None);
     }
+    // Such a lambda would stand in for the function in the live branches, and not in the stored ones.
+    let defined = statement.query.selects().into_iter().flat_map(|select| &select.with);
+    let mut lambdas =
+        defined.filter(|with| matches!(with, With::Expr(it) if matches!(it.bare(), Expr::Lambda(..))));
+    let functions = &run.context.server.functions;
+    let hidden = lambdas.find_map(|with| with.name().filter(|name| functions.get(name).is_some()));
     let mut swaps = Vec::new();
     for &relation in &written {
         let Some((name, args)) = as_call(relation) else { continue };
@@ -46,9 +52,11 @@ pub(super) fn apply(statement: &Statement, run: &mut Run) -> Result<Option<State
             let hint = hint.map(|it| format!("; did you mean `{it}`?")).unwrap_or_default();
             Refusal::new(&any.name, Reason::BadCall, format_args!("there is no template `{name}`{hint}"))
         })?;
-        let call = Call::new(rule, args, written.len(), run).map_err(|why| {
+        let mut call = Call::new(rule, args, written.len(), run).map_err(|why| {
             Refusal::new(&rule.name, Reason::BadCall, format_args!("{NAMESPACE}.{name}: {why}"))
         })?;
+        call.inputs.obstacle =
+            call.inputs.obstacle.or(hidden.map(|name| Reason::AmbiguousName.because(name)));
         swaps.push((relation.clone(), call.live.clone()));
         run.called(Arc::new(call));
     }

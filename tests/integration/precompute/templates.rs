@@ -276,6 +276,64 @@ fn changes_to_watched_tables_refill_the_windows_that_read_them() {
 }
 
 #[test]
+fn a_watched_date_concerns_every_window_of_its_day() {
+    for window in ["window = '1h'", "timezone = 'America/New_York'"] {
+        let db = clickhouse().scratch();
+        let table = events(&db);
+        clickhouse().run(format!("ALTER TABLE {table} ADD COLUMN day Date MATERIALIZED toDate(timestamp)"));
+        let watch =
+            format!("watch = [{{ table = '{table}', time_column = 'day' }}]\nmax_staleness = '0s'\n{window}");
+        let proxy = Proxy::with_rules(template(&per_person(&table), &watch));
+        let total = || {
+            let range =
+                "time_from = toDateTime('2026-02-03 05:00:00'), time_to = toDateTime('2026-02-04 05:00:00')";
+            proxy
+                .query(format!("SELECT sum(seen) FROM preagg.t({range}, event = 'signup')"))
+                .expect("fill")
+                .text()
+        };
+        assert!(total().ends_with("\n144\n"));
+        clickhouse().run(format!("INSERT INTO {table} VALUES ('2026-02-03 10:20:00', 'signup', 1)"));
+        assert!(total().ends_with("\n145\n"), "{window}");
+    }
+}
+
+#[test]
+fn a_time_as_an_argument_keeps_its_instant() {
+    let sql = format!(
+        "SELECT toUnixTimestamp({{since}}) AS at FROM shop.events WHERE event = {{event}} AND {WINDOW} LIMIT 1"
+    );
+    for (data_type, since) in [
+        ("DateTime", "toDateTime('2026-02-03 00:00:00', 'Asia/Tokyo')"),
+        // The hour that comes twice.
+        ("DateTime('America/New_York')", "toDateTime(1793514600)"),
+    ] {
+        let params = format!("event = 'String', since = \"{data_type}\"");
+        let proxy = Proxy::with_rules(template(&sql, "").replace("event = 'String'", &params));
+        let args =
+            format!("time_from = '2026-02-02', time_to = '2026-02-03', event = 'signup', since = {since}");
+        let got = proxy.query(format!("SELECT at FROM preagg.t({args})")).expect("fill");
+        assert_same(&clickhouse().query(format!("SELECT toUnixTimestamp({since}) AS at")), &got);
+    }
+}
+
+#[test]
+fn what_a_fill_would_read_differently_runs_live() {
+    let whole = call(WHOLE.0, WHOLE.1);
+    let proxy = Proxy::with_rules(people(""));
+    proxy.query(format!("WITH (x, y) -> 1 AS equals {whole}")).ok().because("ambiguous-name");
+    proxy.query(Call::sql(&whole).param("join_default_strictness", "ANY")).ok().because("setting");
+    let with = |column: &str| {
+        Proxy::with_rules(template(
+            &per_person("shop.events").replace("count()", &format!("{column} AS x, count()")),
+            "",
+        ))
+    };
+    with("[NULL]").query(&*whole).ok().because("not-storable");
+    with("dictHas('names', 1)").query(&*whole).because("ambiguous-name");
+}
+
+#[test]
 fn windows_that_have_not_settled_are_read_live() {
     let db = clickhouse().scratch();
     let table = events(&db);
