@@ -9,8 +9,8 @@ use super::grouping::{Grouping, Varying};
 use super::order::Readers;
 use super::shape::canonical;
 use super::source::Chain;
-use super::{Form, Layout, limit, order, verify};
-use crate::catalog::{Functions, Table};
+use super::{Form, Layout, order, verify};
+use crate::catalog::Table;
 use crate::config::PreaggregateRule;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::purity::{self, Columns};
@@ -124,7 +124,10 @@ impl Candidate {
         let heeded = settings.text.iter().filter(|(name, _)| converts || name.starts_with("bool_"));
         shape_settings.extend(heeded.map(|(name, value)| (name.clone(), value.clone())));
 
-        let limited_by = check_order(select, &outer, !keys.is_empty(), place, functions)?;
+        let limited_by = match keys.is_empty() {
+            true => Vec::new(),
+            false => order::check(select, &outer, names.is_sorted, &place.readers, functions)?,
+        };
         // INTERPOLATE names the result's columns, which stay as they were.
         outer.interpolate.clone_from(&select.interpolate);
         outer.settings.clone_from(&select.settings);
@@ -201,30 +204,6 @@ impl Candidate {
             None => Ok(()),
         }
     }
-}
-
-/// Refuses a SELECT whose groups' order would show. Gives the ids of the readers whose limits need a guard.
-fn check_order(
-    select: &Select,
-    outer: &Select,
-    has_groups: bool,
-    place: &Place,
-    functions: &Functions,
-) -> Result<Vec<usize>, Decline> {
-    let (Readers { show_order, limits }, is_unsorted) = (&place.readers, outer.order_by.is_empty());
-    // DISTINCT gives rows in the table's order, and stops reading at its limit.
-    let lists_rows = !super::source::aggregates(select, functions)
-        && (place.is_whole_statement || select.has_limit() || !limits.is_empty());
-    if has_groups && (order::sees_order(outer, functions) || (is_unsorted && (*show_order || lists_rows))) {
-        return Err(Reason::RowOrder.because("the groups are read in no fixed order"));
-    }
-    if !has_groups || !is_unsorted {
-        return Ok(Vec::new());
-    }
-    if outer.has_limit() {
-        limit::most_rows(outer)?;
-    }
-    limits.iter().map(|reader| limit::most_rows(reader).map(|_| reader.id)).collect()
 }
 
 fn check_match(

@@ -2,7 +2,7 @@
 //! fails, and the original is sent, if such a limit would drop any.
 
 use crate::reason::{Decline, Reason};
-use crate::sql::ast::{Select, Window};
+use crate::sql::ast::{Join, Select, Window};
 use crate::sql::{Call, Expr, Over};
 
 pub fn is_unsorted(select: &Select) -> bool {
@@ -14,8 +14,15 @@ pub fn most_rows(select: &Select) -> Result<&Expr, Decline> {
     let keeps_first =
         select.limit_by.is_none() && select.limit.offset.as_ref().is_none_or(|it| it.as_integer() == Some(0));
     // These rows come about after a window has counted the others.
-    let adds_rows = select.columns.iter().flat_map(Expr::calls).any(|call| call.name == "arrayJoin");
-    let is_countable = keeps_first && !adds_rows && !select.totals && select.qualify.is_none();
+    let expands =
+        |call: &Call| ["arrayJoin", "unnest"].iter().any(|name| call.name.eq_ignore_ascii_case(name));
+    let adds_rows = select.exprs().into_iter().flat_map(Expr::calls).any(expands);
+    // Counting would hold a whole product in memory, where the limit stops it early.
+    let is_product = select.joins.iter().any(|join| match join {
+        Join::Table { on, using, .. } => on.is_none() && using.is_empty(),
+        join => matches!(join, Join::Comma(_)),
+    });
+    let is_countable = keeps_first && !adds_rows && !is_product && !select.totals && select.qualify.is_none();
     let count = select.limit.count.as_ref().filter(|_| is_countable);
     count.ok_or_else(|| Reason::RowOrder.because("LIMIT without ORDER BY"))
 }

@@ -38,7 +38,7 @@ use super::{Context, Settings};
 use crate::catalog::Table;
 use crate::config::{Mode, PreaggregateRule};
 use crate::reason::{Decline, Reason};
-use crate::sql::ast::Statement;
+use crate::sql::ast::{Query, Statement};
 use crate::sql::{Budget, Scoped, scoped_selects};
 
 /// The most SELECTs in a statement that is analysed.
@@ -51,6 +51,7 @@ pub type Tables = HashMap<Arc<str>, Result<Arc<Table>, Decline>>;
 
 /// The SELECTs of a statement that aggregate a table with a rule.
 pub struct Aggregations<'a> {
+    query: &'a Query,
     selects: Vec<Scoped<'a>>,
     chains: Vec<Chain<'a>>,
 }
@@ -75,7 +76,11 @@ impl<'a> Aggregations<'a> {
             }
         }
         chains.truncate(MAX_CANDIDATES);
-        if chains.is_empty() { Err(nearest_miss.into()) } else { Ok(Self { selects, chains }) }
+        if chains.is_empty() {
+            Err(nearest_miss.into())
+        } else {
+            Ok(Self { query: &statement.query, selects, chains })
+        }
     }
 
     /// The rules whose tables [`plan`](Self::plan) needs.
@@ -90,7 +95,7 @@ impl<'a> Aggregations<'a> {
     /// Each aggregation under the first rule that matches it.
     pub fn plan(&self, context: &Context, settings: &Settings, tables: &Tables) -> Vec<Planned> {
         let budget = Budget::default();
-        let readers = order::readers(&self.selects, context);
+        let readers = order::readers(self.query, &self.selects, context);
         let plan = |chain: &Chain| {
             let place = candidate::Place {
                 is_whole_statement: std::ptr::eq(chain.top().select, self.selects[0].select)

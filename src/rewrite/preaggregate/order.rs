@@ -3,9 +3,11 @@
 use std::collections::{HashMap, HashSet};
 
 use super::aggregate::hides_order;
+use super::limit;
 use crate::catalog::Functions;
+use crate::reason::{Decline, Reason};
 use crate::rewrite::Context;
-use crate::sql::ast::{Select, Window};
+use crate::sql::ast::{Query, Select, Window};
 use crate::sql::{Expr, Origin, Over, Scoped};
 
 const READS_NEIGHBOURS: &[&str] = &["rowNumberIn", "running", "neighbor", "block"];
@@ -28,12 +30,14 @@ const WHOLE_PARTITION: &str = "BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWI
 pub struct Readers<'a> {
     /// One of them shows it in a value.
     pub show_order: bool,
+    /// It reaches the result, or a join that may pick the first of several rows.
+    pub pass_order_on: bool,
     /// Those that keep only the rows that come first.
     pub limits: Vec<&'a Select>,
 }
 
 /// By the id of the SELECT that is read.
-pub fn readers<'a>(selects: &[Scoped<'a>], context: &Context) -> HashMap<usize, Readers<'a>> {
+pub fn readers<'a>(query: &Query, selects: &[Scoped<'a>], context: &Context) -> HashMap<usize, Readers<'a>> {
     let functions = &context.server.functions;
     let keeps_order =
         |select: &Select| select.order_by.is_empty() && !super::source::aggregates(select, functions);
@@ -51,12 +55,20 @@ pub fn readers<'a>(selects: &[Scoped<'a>], context: &Context) -> HashMap<usize, 
         }
         found
     };
+    let outermost: HashSet<_> = query.branches().into_iter().map(|select| select.id).collect();
     let mut all = HashMap::<usize, Readers>::new();
     for reader @ Scoped { select, .. } in selects {
         if sees_order(select, functions)
             || select.exprs().into_iter().any(|it| collects_in_order(it, functions))
         {
             below(reader, usize::MAX).into_iter().for_each(|id| all.entry(id).or_default().show_order = true);
+        }
+        let is_outermost = outermost.contains(&select.id);
+        all.entry(select.id).or_default().pass_order_on |= is_outermost;
+        if (is_outermost && keeps_order(select)) || select.sources().count() > 1 {
+            below(reader, usize::MAX)
+                .into_iter()
+                .for_each(|id| all.entry(id).or_default().pass_order_on = true);
         }
         // A join's rows come in the order of its first input.
         if select.has_limit() && keeps_order(select) {
@@ -66,8 +78,30 @@ pub fn readers<'a>(selects: &[Scoped<'a>], context: &Context) -> HashMap<usize, 
     all
 }
 
+/// Refuses a SELECT whose groups' order would show. Gives the ids of the readers whose limits need a guard.
+pub fn check(
+    select: &Select,
+    outer: &Select,
+    is_input_sorted: bool,
+    readers: &Readers,
+    functions: &Functions,
+) -> Result<Vec<usize>, Decline> {
+    let (Readers { show_order, pass_order_on, limits }, is_unsorted) = (readers, outer.order_by.is_empty());
+    // DISTINCT keeps the order of its input, and stops reading at a limit.
+    let lists_rows = !super::source::aggregates(select, functions)
+        && (is_input_sorted || *pass_order_on || select.has_limit() || !limits.is_empty());
+    if sees_order(outer, functions) || (is_unsorted && (*show_order || lists_rows)) {
+        return Err(Reason::RowOrder.because("the groups are read in no fixed order"));
+    }
+    if limit::is_unsorted(outer) {
+        limit::most_rows(outer)?;
+    }
+    let guarded = limits.iter().filter(|_| is_unsorted);
+    guarded.map(|reader| limit::most_rows(reader).map(|_| reader.id)).collect()
+}
+
 /// Whether a function of this SELECT depends on the order in which its rows arrive.
-pub fn sees_order(select: &Select, functions: &Functions) -> bool {
+fn sees_order(select: &Select, functions: &Functions) -> bool {
     let named = |name: &str| select.windows.iter().find(|(own, _)| own == name).map(|(_, window)| window);
     let is_sorted = |window: &Window| {
         !window.order_by.is_empty()

@@ -3,7 +3,7 @@
 use crate::catalog::{Functions, Table};
 use crate::reason::{Decline, Reason};
 use crate::rewrite::{Context, Settings};
-use crate::sql::ast::{GroupBy, Order, Relation, Select, Source};
+use crate::sql::ast::{GroupBy, Relation, Select, Source};
 use crate::sql::{self, Budget, Expr, Names, Origin, Scoped, TableName};
 
 /// More virtual datasets than any tool stacks.
@@ -24,12 +24,10 @@ pub fn aggregates(select: &Select, functions: &Functions) -> bool {
 
 fn only_projects(select: &Select, functions: &Functions) -> bool {
     let has_window = select.exprs().into_iter().flat_map(Expr::calls).any(|call| call.over.is_some());
-    let adds_rows =
-        |order: &Order| order.fill.is_some() || order.expr.calls().any(|it| it.name == "arrayJoin");
     let reshapes = select.distinct
         || select.has_limit()
         || select.has_subtotals()
-        || select.order_by.iter().any(adds_rows);
+        || select.order_by.iter().any(|order| order.fill.is_some());
     !(reshapes
         || has_window
         || select.having.is_some()

@@ -78,7 +78,12 @@ impl<'a> Estimator<'a> {
                 (plain(value).is_some() || is_a_time(value)).then_some(name == "isNotNull")
             }
             (_, Some((name @ ("equals" | "notEquals"), [a, b]))) => match (plain(a)?, plain(b)?) {
-                (Value::Integer(a), Value::Integer(b)) => Some((a == b) == (name == "equals")),
+                // ClickHouse reads a larger number as a float.
+                (Value::Integer(a), Value::Integer(b))
+                    if [a, b].iter().all(|it| i64::try_from(*it).is_ok()) =>
+                {
+                    Some((a == b) == (name == "equals"))
+                }
                 (Value::Text(a), Value::Text(b)) => Some((a == b) == (name == "equals")),
                 _ => None,
             },

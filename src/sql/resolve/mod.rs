@@ -4,11 +4,13 @@
 //! their own names, its columns are qualified by [`SOURCE`], and its lambdas' parameters are numbered.
 //! Where versions of ClickHouse could read a name differently, resolution declines.
 
+mod arrays;
 mod input;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
 
+use self::arrays::{Expansion, expands};
 use self::input::Input;
 use super::ast::{Join, Select, Source};
 use super::{Call, Expr, MAX_DEPTH, MAX_NODES, Scope, Scoped, operator};
@@ -19,9 +21,6 @@ use crate::reason::{Decline, Reason};
 pub const RESERVED_PREFIX: &str = "_preagg_";
 /// The alias of the source table.
 pub const SOURCE: &str = "_preagg_source";
-
-/// The most arrays that one subquery's select list may expand.
-const MAX_UNROLLED: usize = 8;
 
 /// The starts of the names of functions whose result resolving their arguments would change.
 const SHOWS_NAMES: &[&str] = &["formatRow", "dumpColumnStructure", "toColumnTypeName", "isConstant"];
@@ -62,6 +61,8 @@ pub struct Names<'a> {
     scope: Option<Scope<'a>>,
     aliases: HashMap<&'a str, &'a Expr>,
     input: Input<'a>,
+    /// The calls of `arrayJoin` in this SELECT that have been resolved.
+    expansions: RefCell<Vec<Expansion>>,
     /// The ARRAY JOINs of this SELECT and those below it, innermost first.
     pub array_joins: Vec<Join>,
     /// The top-level AND terms of PREWHERE and WHERE, of this SELECT and those below it.
@@ -99,6 +100,7 @@ impl<'a> Names<'a> {
             scope: None,
             aliases,
             input,
+            expansions: RefCell::default(),
             array_joins: Vec::new(),
             filter: Vec::new(),
             hides_expressions: false,
@@ -110,7 +112,7 @@ impl<'a> Names<'a> {
     pub fn read_by(mut self, below: Option<&Select>, scoped: &Scoped<'a>) -> Result<Self, Decline> {
         let select = scoped.select;
         // Each level would expand the array anew.
-        if self.filter.iter().flat_map(Expr::calls).any(|call| call.name == "arrayJoin") {
+        if self.filter.iter().any(expands) {
             return Err(Reason::Unsupported.because("arrayJoin in a subquery's or a table's filter"));
         }
         let outputs = below.map(|below| self.outputs(below)).transpose()?;
@@ -126,6 +128,7 @@ impl<'a> Names<'a> {
             aliases: aliases(select)?,
             input: input.qualified_by(select.from.as_ref()),
             hides_expressions: self.hides_expressions || hides_expressions,
+            expansions: RefCell::default(),
             is_sorted: self.is_sorted || below.is_some_and(|below| !below.order_by.is_empty()),
             ..self
         };
@@ -160,37 +163,21 @@ impl<'a> Names<'a> {
         Ok(())
     }
 
-    fn add_array_join(&mut self, left: bool, arrays: &[Expr]) -> Result<(), Decline> {
-        let arrays: Vec<_> = arrays.iter().flat_map(|array| self.input.nested_arrays(array)).collect();
-        let resolved: Vec<_> =
-            arrays.iter().map(|array| self.resolve(array.bare())).collect::<Result<_, _>>()?;
-        let mut renamed = Vec::new();
-        for (index, (array, resolved)) in arrays.iter().zip(resolved).enumerate() {
-            let element = format!("{RESERVED_PREFIX}element{}_{index}", self.array_joins.len());
-            let written = if let Expr::Name(parts) = array.bare() { parts.join(".") } else { String::new() };
-            let name = array.alias().unwrap_or(&written);
-            if self.aliases.contains_key(name)
-                || self.aliases.contains_key(name.split('.').next().unwrap_or(name))
-            {
-                return ambiguous(name);
-            }
-            self.input.add_element(array.alias(), &resolved, Expr::name(&element))?;
-            renamed.push(resolved.aliased(element));
-        }
-        self.array_joins.push(Join::Array { left, arrays: renamed });
-        Ok(())
-    }
-
     /// The columns that `select`, whose names these are, offers to a SELECT around it.
     fn outputs(&mut self, select: &Select) -> Result<Vec<(String, Expr)>, Decline> {
-        let (mut outputs, mut unrolled) = (Vec::new(), Vec::new());
+        for order in &select.order_by {
+            if expands(&self.resolve(&order.expr)?) {
+                return Err(Reason::Unsupported.because("arrayJoin in a subquery's ORDER BY"));
+            }
+        }
+        let (mut outputs, mut joined) = (Vec::new(), None);
         for item in &select.columns {
             if let Expr::Star(star) = item {
                 outputs.extend(self.input.star(star, &select.settings)?);
                 continue;
             }
             let mut resolved = self.resolve(item)?;
-            self.unroll(&mut resolved, &mut unrolled)?;
+            self.unroll(&mut resolved, &mut joined)?;
             let name = match (item.alias(), item.bare()) {
                 (Some(alias), _) => alias.to_owned(),
                 (None, Expr::Name(parts)) => self.input.unqualified(parts),
@@ -199,33 +186,6 @@ impl<'a> Names<'a> {
             outputs.push((name, resolved));
         }
         Ok(outputs)
-    }
-
-    /// Turns each `arrayJoin` into an ARRAY JOIN, since it multiplies the rows even if nothing reads it.
-    ///
-    /// Equal calls in one SELECT share their rows, and `done` has those seen so far, each with its element.
-    fn unroll(&mut self, expr: &mut Expr, done: &mut Vec<(Expr, Expr)>) -> Result<(), Decline> {
-        let has_call = |expr: &Expr| expr.calls().any(|call| call.name == "arrayJoin");
-        match expr.as_call() {
-            _ if done.len() > MAX_UNROLLED => Err(Reason::TooLarge.into()),
-            Some(("arrayJoin", [array])) if !has_call(array) => {
-                if !done.iter().any(|(known, _)| known == array) {
-                    let element = format!("{RESERVED_PREFIX}element{}_0", self.array_joins.len());
-                    done.push((array.clone(), Expr::name(&element)));
-                    self.array_joins
-                        .push(Join::Array { left: false, arrays: vec![array.clone().aliased(element)] });
-                }
-                *expr = done.iter().find(|(known, _)| known == array).map_or(Expr::Null, |it| it.1.clone());
-                Ok(())
-            }
-            call if matches!(call, Some(("arrayJoin", _)))
-                || (matches!(expr, Expr::Lambda(..)) && has_call(expr)) =>
-            {
-                Err(Reason::Unsupported
-                    .because("arrayJoin inside a lambda or another arrayJoin, in a subquery"))
-            }
-            _ => expr.children_mut().into_iter().try_for_each(|child| self.unroll(child, done)),
-        }
     }
 
     pub fn resolve(&self, expr: &Expr) -> Result<Expr, Decline> {
@@ -301,6 +261,9 @@ impl<'a> Names<'a> {
         };
         let (args, params) = (all(args)?, call.params.as_deref().map(&mut all).transpose()?);
 
+        if name == "arrayJoin" {
+            self.note_expansion(&call.args, &args)?;
+        }
         if operator::is_membership(&name) && matches!(args.get(1), Some(Expr::Name(_))) {
             return Err(Reason::OtherTable.because(call));
         }
