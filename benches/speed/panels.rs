@@ -9,7 +9,8 @@ use crate::harness::{Call, ClickHouse, Proxy, Setup, rule, wait_for};
 use crate::{cpu_milliseconds, median, milliseconds, plot};
 
 const DAY: i64 = 86_400;
-const WARM_RUNS: usize = 15;
+const COLD_RUNS: usize = 5;
+const WARM_RUNS: usize = 41;
 
 struct Panel {
     name: &'static str,
@@ -184,12 +185,14 @@ impl Panel {
             });
         };
         let (mut direct, mut first, mut first_in_background) = (Vec::new(), Vec::new(), Vec::new());
-        for variant in 1..=3 {
+        for variant in 1..=COLD_RUNS {
             direct.push(milliseconds(|| server.query(self.query(range, 10 + variant)).ok()));
             first_in_background.push(milliseconds(|| {
                 in_background.query(self.query(range, 20 + variant)).because("filling")
             }));
             wait_for("the background fill", || {
+                // Each look that finds it unfinished runs the whole query, ahead of the fill.
+                sleep(Duration::from_secs(2));
                 in_background.query(self.query(range, 20 + variant)).outcome() == "hit"
             });
             settle();

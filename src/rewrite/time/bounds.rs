@@ -48,7 +48,7 @@ impl Bounds {
         context: &Context,
     ) -> Result<(Self, Vec<Expr>), Decline> {
         let (mut terms, mut rest, mut alternatives) = (Vec::new(), Vec::new(), vec![Vec::new()]);
-        for term in filter {
+        for term in filter.into_iter().flat_map(|term| condition::factored(term, time)) {
             // Of several ranges each must have a start, or the others could not be stored either.
             let ranges = condition::ranges(&term, time, context).filter(|ranges| {
                 ranges.len() == 1

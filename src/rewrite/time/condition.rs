@@ -7,6 +7,28 @@ use crate::rewrite::Context;
 use crate::rewrite::purity::{self, is_constant};
 use crate::sql::Expr;
 
+/// The most terms in the first branch of an OR that are looked for in the others.
+const MAX_SHARED: usize = 16;
+
+/// `(a AND x) OR (a AND y)` as the terms `a` and `x OR y`, if it is about time. Tools repeat a range for each series.
+pub fn factored(term: Expr, time: &TimeColumn) -> Vec<Expr> {
+    let branches: Vec<_> = term.terms("or").into_iter().map(|branch| branch.terms("and")).collect();
+    let [first, others @ ..] = &branches[..] else { return vec![term] };
+    let is_shared = |part: &&Expr| !others.is_empty() && others.iter().all(|branch| branch.contains(part));
+    let shared: Vec<_> = first.iter().copied().take(MAX_SHARED).filter(is_shared).collect();
+    if shared.is_empty() || !term.descendants().any(|part| *part == time.expr()) {
+        return vec![term];
+    }
+    let rests = branches
+        .iter()
+        .map(|branch| Expr::all(branch.iter().filter(|it| !shared.contains(it)).map(|it| (*it).clone())));
+    // A branch with nothing left would take the others' columns out of the query.
+    match rests.collect::<Option<Vec<_>>>().and_then(Expr::any) {
+        Some(rest) => shared.into_iter().cloned().chain([rest]).collect(),
+        None => vec![term],
+    }
+}
+
 /// The ranges that a term joins by OR or IN. `None` unless it is nothing but bounds.
 pub fn ranges(term: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<Vec<Bound>>> {
     let (estimator, mut ranges) = (Estimator::new(time, context), Vec::new());
