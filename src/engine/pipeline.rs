@@ -130,6 +130,9 @@ impl Engine {
         login: Option<&Login>,
     ) -> Result<(Question, Expanded), Stop> {
         let mut question = self.question(request, login).await?;
+        if question.rules.count() == question.rules.preaggregate.len() {
+            return Ok((question, Expanded::default()));
+        }
         let settings =
             Settings::of(&question.statement, &question.url_settings, &question.context(), &self.declared);
         let mut pipeline = Pipeline { engine: self, question: &question, settings, facts: Facts::default() };

@@ -92,10 +92,11 @@ impl Part {
     }
 
     /// All that the read's check of its bounds depends on. `None` if one check cannot vouch for the next: the
-    /// clock moves, and ClickHouse may skip a nested SELECT.
+    /// clock moves, ClickHouse may skip a nested SELECT, and a range with ragged edges seldom comes twice.
     pub fn bounds_key(&self, plan: &Plan, tiling: &Tiling<Slice>) -> Option<Key> {
         let bounds = &self.candidate.bounds;
-        (self.candidate.is_whole_statement && !bounds.read_the_clock()).then(|| {
+        let is_whole = self.exact_range.is_some_and(|range| self.spans == [range]);
+        (is_whole && self.candidate.is_whole_statement && !bounds.read_the_clock()).then(|| {
             let terms: Vec<_> = bounds.terms().map(ToString::to_string).collect();
             let meaning = (&plan.question.params, &plan.settings.text);
             Key::of(&(plan.key, terms, meaning, tiling.stored(), self.exact_range))

@@ -8,7 +8,8 @@ use moka::sync::Cache;
 use crate::key::Key;
 use crate::sql::{Move, Stencil};
 
-const MAX_BYTES: u64 = 12 << 20;
+const MAX_BYTES: u64 = 6 << 20;
+const MAX_STENCILS: u64 = 4096;
 const TTL: Duration = Duration::from_secs(600);
 /// Roughly the memory that a node of a tree takes.
 const NODE_BYTES: usize = 160;
@@ -29,7 +30,7 @@ impl<T: Send + Sync + 'static> Recall<T> {
     pub fn new() -> Self {
         let weight = |_: &Key, entry: &Arc<Entry<T>>| u32::try_from(entry.bytes).unwrap_or(u32::MAX);
         Self {
-            fixed: super::cache(TTL),
+            fixed: Cache::builder().max_capacity(MAX_STENCILS).time_to_live(TTL).build(),
             entries: Cache::builder().max_capacity(MAX_BYTES).weigher(weight).time_to_live(TTL).build(),
         }
     }

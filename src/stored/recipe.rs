@@ -61,7 +61,12 @@ impl Pattern {
                 Piece::ExpiresAt => write!(sql, "{}", quote::instant(job.expires_at)),
                 Piece::WindowOf(seconds) => sql.write_str(&window_of(seconds, grid, job.range)),
                 Piece::Sources => {
-                    write!(sql, "{} AND {}", rows_of(job.sources), rows_are_present(table, job.sources, &[]))
+                    write!(
+                        sql,
+                        "{} AND {}",
+                        rows_of(job.sources),
+                        rows_are_present(table, job.sources, true, &[])
+                    )
                 }
             };
         }

@@ -50,12 +50,18 @@ pub fn rows_of(slices: &[Slice]) -> String {
 /// sends a byte. A lagging replica, a TRUNCATE or an early TTL would else read as zeros.
 ///
 /// It fails likewise unless each of the `assumptions`, which are constant SQL, is true.
-pub fn rows_are_present(table: &TableName, slices: &[Slice], assumptions: &[String]) -> String {
+pub fn rows_are_present(
+    table: &TableName,
+    slices: &[Slice],
+    has_tiers: bool,
+    assumptions: &[String],
+) -> String {
     let jobs: BTreeMap<_, _> = slices.iter().map(|slice| (slice.job_id.as_str(), slice.job_rows)).collect();
     let rows: u64 = jobs.values().sum();
     let ids = job_is_one_of(jobs.iter().filter(|(_, rows)| **rows > 0).map(|(id, _)| *id));
     // Several small jobs mean a small table, in which looking at every row is quicker than using the index.
-    let (count, filter) = match jobs.len() >= 4 && rows <= 50_000 {
+    // A tier is small however large the table.
+    let (count, filter) = match jobs.len() >= if has_tiers { 4 } else { 2 } && rows <= 50_000 {
         true => (format!("countIf({ids})"), String::new()),
         false => ("count()".into(), format!(" PREWHERE {ids}")),
     };

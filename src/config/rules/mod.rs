@@ -53,6 +53,10 @@ macro_rules! rule_kinds {
         impl Rules {
             pub const KINDS: &[&str] = &[$(stringify!($kind),)*];
 
+            pub fn count(&self) -> usize {
+                0 $(+ self.$kind.len())*
+            }
+
             /// The kind and the name of every rule.
             pub fn names(&self) -> Vec<(&'static str, &str)> {
                 let mut names = Vec::new();

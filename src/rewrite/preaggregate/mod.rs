@@ -4,7 +4,7 @@
 //! SELECT toDate(ts) AS day, uniq(id) FROM events WHERE <filter> AND <bounds> GROUP BY day
 //! -- becomes
 //! SELECT k0 AS day, uniqMerge(s0) AS `uniq(id)` FROM (
-//!     SELECT k0, s0 FROM <stored> WHERE <slices> AND <checks>
+//!     SELECT k0, s0 FROM <stored> PREWHERE <slices> WHERE <checks>
 //!     UNION ALL
 //!     SELECT toDate(ts), uniqState(id) FROM events WHERE <filter> AND <bounds> AND <not stored> GROUP BY 1
 //! ) GROUP BY k0

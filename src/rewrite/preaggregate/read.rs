@@ -7,7 +7,7 @@ use crate::catalog::Caller;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
 use crate::sql::ast::{GroupBy, Relation, Select, Statement};
-use crate::sql::{Expr, column_of, list, quote, unquote};
+use crate::sql::{Expr, list, quote, unquote};
 use crate::stored::{STORED, Shape, Slice, StoredColumn, rows_are_present, rows_of};
 use crate::time::{Range, Tiling};
 
@@ -107,8 +107,8 @@ impl Read<'_> {
 
     /// The stored rows and the raw ones.
     ///
-    /// The raw branch is there even when it can hold no row, and names every column that the original did:
-    /// that is what makes ClickHouse check the caller's grants on each read.
+    /// It names every column that the original did, even where no raw row is needed: that is what makes
+    /// ClickHouse check the caller's grants on each read.
     fn parts(&self) -> String {
         let candidate = self.candidate;
         let columns: Vec<_> = (self.columns())
@@ -116,47 +116,26 @@ impl Read<'_> {
             .collect();
         let stored = format!("SELECT {} FROM {} AS {STORED}", list(&columns), self.shape.table.sql());
         let Some(tiling) = self.tiling else {
-            return format!("{stored} WHERE 0 UNION ALL {}", self.no_rows());
+            return format!("{stored} WHERE 0 UNION ALL {}", candidate.raw(self.layout.form, []));
         };
 
-        let spans = tiling.stored();
-        let mut assumptions = vec![candidate.bounds.hold_over(&spans, &candidate.time).to_string()];
-        let raw = match &spans[..] {
-            [span] if self.exact_range == Some(*span) => {
-                assumptions.push(candidate.bounds.end_at(*span, &candidate.time).to_string());
-                self.no_rows()
-            }
-            _ => {
-                let unstored = spans.iter().map(|span| candidate.time.outside(*span));
-                candidate.raw(self.layout.form, candidate.bounds.terms().cloned().chain(unstored))
-            }
-        };
-        if self.bounds_are_confirmed {
-            assumptions.clear();
+        let (slices, spans) = (tiling.pieces(), tiling.stored());
+        let whole = self.exact_range.filter(|range| spans == [*range]);
+        let mut assumptions = Vec::new();
+        if !self.bounds_are_confirmed {
+            assumptions.push(candidate.bounds.hold_over(&spans, &candidate.time).to_string());
+            assumptions.extend(whole.map(|span| candidate.bounds.end_at(span, &candidate.time).to_string()));
         }
         assumptions.extend_from_slice(self.assumptions);
-        let checks = rows_are_present(&self.shape.table, tiling.pieces(), &assumptions);
-        format!("{stored} PREWHERE {} AND {checks} UNION ALL {raw}", rows_of(tiling.pieces()))
-    }
-
-    /// A raw branch that reads nothing. With the filter in place, ClickHouse would read a granule wherever its
-    /// index cannot rule a row out, which for whole days costs more than all the rest.
-    ///
-    /// A false filter drops out of the check of grants, so its columns are named in GROUP BY.
-    fn no_rows(&self) -> Select {
-        let candidate = self.candidate;
-        let mut columns: Vec<Expr> = Vec::new();
-        for part in candidate.filter.iter().chain(candidate.bounds.terms()).flat_map(Expr::descendants) {
-            if column_of(part).is_some() && !columns.contains(part) {
-                columns.push(part.clone());
-            }
+        let checks =
+            rows_are_present(&self.shape.table, slices, self.layout.form == Form::States, &assumptions);
+        let stored = format!("{stored} PREWHERE {} WHERE {checks}", rows_of(slices));
+        if whole.is_some() {
+            return format!("{stored} AND {}", candidate.naming_its_columns());
         }
-        let keys = candidate.keys.iter().cloned().chain([Expr::call("ignore", columns)]).collect();
-        Select {
-            filter: Some(Expr::integer(0)),
-            group_by: GroupBy::Keys(keys),
-            ..candidate.raw(self.layout.form, [])
-        }
+        let unstored = spans.iter().map(|span| candidate.time.outside(*span));
+        let raw = candidate.raw(self.layout.form, candidate.bounds.terms().cloned().chain(unstored));
+        format!("{stored} UNION ALL {raw}")
     }
 
     /// Each stored column, with its name in the read.

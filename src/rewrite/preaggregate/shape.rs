@@ -136,6 +136,26 @@ impl Candidate {
         }
     }
 
+    /// A true condition that reads no row and needs the grants of the original. A raw branch that finds no row
+    /// would do too, but takes ClickHouse longer to plan.
+    pub(super) fn naming_its_columns(&self) -> Expr {
+        let raw = self.raw(Form::Values, self.bounds.terms().cloned());
+        let mut columns: Vec<Expr> = Vec::new();
+        for part in raw.exprs().into_iter().flat_map(Expr::descendants) {
+            if column_of(part).is_some() && !columns.contains(part) {
+                columns.push(part.clone());
+            }
+        }
+        let select = Select {
+            columns: vec![Expr::call("ignore", columns)],
+            from: raw.from,
+            filter: Some(Expr::integer(0)),
+            ..Select::default()
+        };
+        let zero = Expr::call("ifNull", [Expr::Subquery(Box::new(select.into())), Expr::integer(0)]);
+        Expr::operator("not", [zero])
+    }
+
     /// A query whose one value is 1 if ClickHouse finds constant the keys that must vary. It reads one row.
     pub fn constant_keys_query(&self) -> Option<Select> {
         let each = self.keys.iter().map(|key| Expr::call("isConstant", [key.clone()]));

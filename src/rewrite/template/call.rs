@@ -195,7 +195,7 @@ impl Call {
             Some(_) => slices.iter().rfind(|slice| slice.job_rows > 0).unwrap_or(last).range,
             None => Range::new(first.range.start, last.range.end),
         };
-        let is_whole = rows_are_present(&shape.table, slices, &[]);
+        let is_whole = rows_are_present(&shape.table, slices, false, &[]);
         let mut branches = vec![
             format!("SELECT * FROM ({}) LIMIT 0", self.over(checked)),
             format!("{} WHERE {} AND {is_whole}", Self::stored_rows(shape), rows_of(slices)),

@@ -143,7 +143,7 @@ impl Bounds {
 
     /// A range outside which we expect no tick to pass the bounds.
     pub fn estimated_limits(&self, time: &TimeColumn, context: &Context) -> Option<Range> {
-        // ClickHouse's index refuses some text that a comparison takes, and only the raw branch would show that.
+        // ClickHouse's index refuses some text that a comparison takes, and only a raw branch would show that.
         let estimator = Estimator::new(time, context);
         let has_offset = |bound: &Bound| {
             matches!(estimator.value(&bound.constant), Some(Value::Text(text))
