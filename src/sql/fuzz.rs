@@ -75,6 +75,18 @@ mod tests {
     }
 
     #[test]
+    fn a_time_moves_wherever_it_stands() {
+        let times = ["1767225600", "'2026-01-05'", "'2026-01-05 10:00:00.5'", "20260105.5", "-1767225600000"];
+        let others = "( ) [ ] , . :: - + ' ` \\ /* */ x AS DATE INTERVAL DAY BETWEEN AND SELECT UInt8 LIMIT";
+        let parts: Vec<_> = others.split(' ').chain(times).chain(times).chain([" "; 12]).collect();
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..30_000 {
+            let rest: String = (0..rng.usize(1..8)).map(|_| parts[rng.usize(..parts.len())]).collect();
+            super::statement(format!("SELECT {rest}").as_bytes());
+        }
+    }
+
+    #[test]
     fn depth_is_limited_however_it_comes_about() {
         let deep = |before: &str, after: &str| {
             format!("SELECT {}1{}", before.repeat(MAX_DEPTH + 1), after.repeat(MAX_DEPTH + 1))

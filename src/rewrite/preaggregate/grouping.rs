@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::aggregate::{Aggregate, hides_order};
-use super::shape::canonical;
+use super::identity::canonical;
 use super::source;
 use crate::catalog::Functions;
 use crate::reason::{Decline, Reason};
