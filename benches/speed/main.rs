@@ -1,8 +1,10 @@
 //! The proxy beside ClickHouse alone, a materialized view and nginx. `benches/run` starts it, and it prints the
 //! tables of `docs/performance.md`.
 
+mod client;
 #[path = "../../tests/integration/harness/mod.rs"]
 mod harness;
+mod hits;
 mod large;
 mod panels;
 mod plot;
@@ -14,8 +16,13 @@ use std::time::Instant;
 
 fn main() {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
-    let parts: [(&str, fn()); 4] =
-        [("panels", panels::run), ("relay", relay::run), ("large", large::run), ("shapes", shapes::run)];
+    let parts: [(&str, fn()); 5] = [
+        ("panels", panels::run),
+        ("hits", hits::run),
+        ("relay", relay::run),
+        ("large", large::run),
+        ("shapes", shapes::run),
+    ];
     for (name, run) in parts {
         if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
             run();

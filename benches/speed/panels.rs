@@ -6,14 +6,14 @@ use std::time::Duration;
 use chrono::DateTime;
 
 use crate::harness::{Call, ClickHouse, Proxy, Setup, rule, wait_for};
-use crate::{cpu_milliseconds, median, milliseconds, plot};
+use crate::{median, milliseconds, plot};
 
 const DAY: i64 = 86_400;
 const COLD_RUNS: usize = 5;
 const WARM_RUNS: usize = 41;
 
-struct Panel {
-    name: &'static str,
+pub struct Panel {
+    pub name: &'static str,
     table: &'static str,
     /// The first is the time bucket, if `is_series`.
     keys: &'static [&'static str],
@@ -25,7 +25,7 @@ struct Panel {
     around: &'static str,
 }
 
-const PANELS: &[Panel] = &[
+pub const PANELS: &[Panel] = &[
     Panel {
         name: "people per day",
         table: "events",
@@ -100,8 +100,6 @@ pub struct Timing {
     pub warm: f64,
     pub moving: f64,
     pub view: f64,
-    /// The proxy's processor time for one hit on the moving range.
-    own: f64,
 }
 
 impl Panel {
@@ -131,7 +129,7 @@ impl Panel {
     }
 
     /// Another `variant` is a query that neither the proxy nor ClickHouse has anything cached for.
-    fn query(&self, range: [i64; 2], variant: usize) -> String {
+    pub fn query(&self, range: [i64; 2], variant: usize) -> String {
         let (columns, Self { table, filter, .. }) = (self.columns(""), self);
         self.finished(format!(
             "SELECT {columns} FROM {table} WHERE {variant} > 0 AND {filter} AND {}",
@@ -167,8 +165,9 @@ impl Panel {
         self.finished(format!("SELECT {} FROM rollup WHERE {}", columns.join(", "), within(time, range)))
     }
 
-    fn measure(&self, server: &ClickHouse, proxy: &mut Proxy, in_background: &Proxy) -> Timing {
-        let range = match self.table {
+    /// Whole days.
+    pub fn range(&self, server: &ClickHouse) -> [i64; 2] {
+        match self.table {
             "events" => [1_767_657_600, 1_767_657_600 + 89 * DAY],
             _ => [13, 1].map(|days| {
                 server
@@ -177,7 +176,11 @@ impl Panel {
                     .unwrap()
                     - days * DAY
             }),
-        };
+        }
+    }
+
+    fn measure(&self, server: &ClickHouse, proxy: &Proxy, in_background: &Proxy) -> Timing {
+        let range = self.range(server);
         let settle = || {
             sleep(Duration::from_millis(500));
             wait_for("fills to end", || {
@@ -209,9 +212,7 @@ impl Panel {
             settle();
         }
         let warm = median((0..WARM_RUNS).map(|_| milliseconds(|| proxy.query(&whole).expect("hit"))));
-        let before = cpu_milliseconds(proxy.process().id());
         let moving = median((0..WARM_RUNS).map(|_| milliseconds(|| proxy.query(moved()).expect("hit"))));
-        let own = (cpu_milliseconds(proxy.process().id()) - before) / WARM_RUNS as f64;
 
         let by_hand = Call::sql(self.view(server, range));
         crate::harness::assert_same(&server.query(&whole), &server.query(&by_hand));
@@ -219,8 +220,12 @@ impl Panel {
         server.run("DROP TABLE shop.rollup SYNC");
 
         let [direct, first, first_in_background] = [direct, first, first_in_background].map(median);
-        Timing { name: self.name, direct, first, first_in_background, warm, moving, view, own }
+        Timing { name: self.name, direct, first, first_in_background, warm, moving, view }
     }
+}
+
+pub fn rules(extra: &str) -> String {
+    rule("events", "timestamp", extra) + &rule("requests", "ts", &format!("window = '1h'\n{extra}"))
 }
 
 fn within(column: &str, range: [i64; 2]) -> String {
@@ -234,21 +239,17 @@ pub fn run() {
         server.load(millions * 1_000_000);
         server.run("OPTIMIZE TABLE shop.events FINAL");
         server.run("OPTIMIZE TABLE shop.requests FINAL");
-        let start = |extra: &str| {
-            let rules = rule("events", "timestamp", extra)
-                + &rule("requests", "ts", &format!("window = '1h'\n{extra}"));
-            Setup::on(&server).rules(rules).start()
-        };
-        let (mut proxy, in_background) = (start(""), start("on_miss = 'background'"));
+        let start = |extra: &str| Setup::on(&server).rules(rules(extra)).start();
+        let (proxy, in_background) = (start(""), start("on_miss = 'background'"));
 
         println!("\n### {millions} million rows\n");
         println!(
-            "| Panel | Direct | First query | First, in background | Warm | Warm, moving range | Materialized view | Proxy's CPU per hit |"
+            "| Panel | Direct | First query | First, in background | Warm | Warm, moving range | Materialized view |"
         );
-        println!("|---|--:|--:|--:|--:|--:|--:|--:|");
+        println!("|---|--:|--:|--:|--:|--:|--:|");
         let timings: Vec<_> = PANELS
             .iter()
-            .map(|panel| panel.measure(&server, &mut proxy, &in_background))
+            .map(|panel| panel.measure(&server, &proxy, &in_background))
             .inspect(print)
             .collect();
         if millions == 30 {
@@ -261,12 +262,5 @@ pub fn run() {
 fn print(it: &Timing) {
     let costs = [it.first, it.first_in_background].map(|time| format!("{:.2}×", time / it.direct));
     let gains = [it.warm, it.moving, it.view].map(|time| format!("{time:.1} ms ({:.1}×)", it.direct / time));
-    println!(
-        "| {} | {:.0} ms | {} | {} | {:.2} ms |",
-        it.name,
-        it.direct,
-        costs.join(" | "),
-        gains.join(" | "),
-        it.own
-    );
+    println!("| {} | {:.0} ms | {} | {} |", it.name, it.direct, costs.join(" | "), gains.join(" | "));
 }

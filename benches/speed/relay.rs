@@ -1,9 +1,8 @@
 //! Queries that are only passed through: directly, through nginx and through the proxy.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::process::Command;
 
+use crate::client::Client;
 use crate::harness::{ClickHouse, Process, Setup, folder, free_port};
 use crate::{cpu_milliseconds, median, milliseconds};
 
@@ -12,31 +11,6 @@ const BULK: &str = "SELECT+repeat('x',999)+FROM+numbers(500000)";
 const BULK_MEGABYTES: f64 = 500.0;
 const CLIENTS: usize = 8;
 const REQUESTS_PER_CLIENT: usize = 400;
-
-struct Client(TcpStream, Vec<u8>);
-
-impl Client {
-    fn to(port: u16) -> Self {
-        Self(TcpStream::connect(("127.0.0.1", port)).unwrap(), vec![0; 1 << 18])
-    }
-
-    /// Reads up to the last chunk of the answer, and keeps the connection.
-    fn get(&mut self, query: &str) {
-        self.0
-            .write_all(format!("GET /?query={query} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes())
-            .unwrap();
-        let mut tail = Vec::new();
-        while !tail.ends_with(b"\r\n0\r\n\r\n") {
-            let count = self.0.read(&mut self.1).unwrap();
-            assert!(
-                count > 0 && (!tail.is_empty() || self.1.starts_with(b"HTTP/1.1 200")),
-                "the request failed"
-            );
-            tail.drain(..tail.len().saturating_sub(8));
-            tail.extend(&self.1[count.saturating_sub(8)..count]);
-        }
-    }
-}
 
 fn cpu_microseconds_per_request(port: u16, process: u32) -> f64 {
     let before = cpu_milliseconds(process);
