@@ -88,9 +88,18 @@ fn changes_of_access_take_hold() {
     proxy.same(&narrow).expect("fill");
     proxy.same(&narrow).expect("hit");
     proxy.same(&reader).expect("hit");
+    let sorted = ["2026-02-01", "2026-01-31 12:00:00"].map(|from| {
+        let rows = "(SELECT timestamp FROM events ORDER BY event)";
+        Call::sql(format!(
+            "SELECT count() FROM {rows} WHERE timestamp >= '{from}' AND timestamp < '2026-03-01'"
+        ))
+        .user("narrow")
+    });
+    sorted.iter().for_each(|call| drop(proxy.same(call).expect_any(&["fill", "hit"])));
 
     server.edit_users("SELECT(timestamp, event)", "SELECT(timestamp)");
     let fills = proxy.fills();
+    sorted.iter().for_each(|call| assert_eq!(proxy.same(call).status, 403, "a sort needs its grant too"));
     assert_eq!(proxy.same(&narrow).status, 403, "a revoked grant holds from the next query");
     assert_eq!(proxy.same(Call::sql(SIGNUPS.replace("03-01", "03-09")).user("narrow")).status, 403);
     assert_eq!(proxy.fills(), fills);

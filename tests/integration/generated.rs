@@ -29,6 +29,10 @@ const BUCKETS: &[&str] = &[
     "toStartOfDay(timestamp + INTERVAL 3 HOUR)",
     "toHour(timestamp, 'ZONE')",
     "formatDateTime(timestamp, '%m/%d', 'ZONE')",
+    "formatDateTime(timestamp, '%F', 'ZONE')",
+    "formatDateTime(toStartOfHour(timestamp), '%Y-%m-%d %H:00', 'ZONE')",
+    "formatDateTime(toStartOfDay(timestamp, 'ZONE'), '%FT%T.000')",
+    "toString(toMonday(timestamp))",
 ];
 
 const KEYS: &[&str] = &[
@@ -142,6 +146,8 @@ const BOUNDS: &[(&str, &[&str])] = &[
     ("toUnixTimestamp64Milli(timestamp)", &["@at_ms@", "@at_s@ * 1000"]),
     ("timestamp + INTERVAL 1 DAY", &["'@at@'", "toDateTime(@at_s@)"]),
     ("subtractHours(toTimeZone(timestamp, 'ZONE'), 7)", &["'@at_date@'", "toDateTime(@at_s@)"]),
+    ("formatDateTime(timestamp, '%Y-%m-%d', 'ZONE')", &["'@at_date@'", "'@at@'"]),
+    ("toString(toDate(timestamp))", &["'@at_date@'"]),
     ("toRelativeHourNum(timestamp)", &["intDiv(@at_s@, 3600)"]),
     ("toYYYYMMDD(timestamp)", &["toYYYYMMDD(toDate('@at_date@'))"]),
 ];

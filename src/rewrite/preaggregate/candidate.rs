@@ -52,6 +52,8 @@ pub struct Candidate {
     pub(super) aggregates: Vec<Aggregate>,
     pub(super) outer: Select,
     pub(super) columns: Columns,
+    /// What its subqueries are sorted by. That changes no result, but needs grants.
+    pub(super) sort_keys: Vec<Expr>,
     /// The settings and parameters that decide the stored rows.
     pub(super) settings: BTreeMap<String, String>,
     pub(super) params: BTreeMap<String, String>,
@@ -88,12 +90,13 @@ impl Candidate {
         aggregates
             .iter_mut()
             .try_for_each(|it| it.hash_as_clickhouse_would(&table, names.hides_expressions))?;
-        if names.is_sorted && aggregates.iter().any(Aggregate::may_heed_order) {
+        let is_input_sorted = !names.sort_keys.is_empty();
+        if is_input_sorted && aggregates.iter().any(Aggregate::may_heed_order) {
             return Err(
                 Reason::RowOrder.because("ORDER BY in a subquery decides which value an aggregate keeps")
             );
         }
-        let (array_joins, terms) = (names.array_joins, names.filter);
+        let (array_joins, terms, sort_keys) = (names.array_joins, names.filter, names.sort_keys);
         check_match(rule, &aggregates, &terms, &Names::of_table(&table, functions, budget), context)?;
 
         let time = TimeColumn::of(&rule.time_column, &rule.derived_time, &table, context, settings, budget)?;
@@ -126,7 +129,7 @@ impl Candidate {
 
         let limited_by = match keys.is_empty() {
             true => Vec::new(),
-            false => order::check(select, &outer, names.is_sorted, &place.readers, functions)?,
+            false => order::check(select, &outer, is_input_sorted, &place.readers, functions)?,
         };
         // INTERPOLATE names the result's columns, which stay as they were.
         outer.interpolate.clone_from(&select.interpolate);
@@ -157,6 +160,7 @@ impl Candidate {
             aggregates,
             outer,
             columns,
+            sort_keys,
             params,
             limited_by,
             varying,

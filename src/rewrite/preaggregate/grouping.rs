@@ -1,6 +1,6 @@
 //! Splits a SELECT into what is computed over source rows, which is stored, and what follows, which is not.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::aggregate::{Aggregate, hides_order};
 use super::identity::canonical;
@@ -10,7 +10,7 @@ use crate::reason::{Decline, Reason};
 use crate::rewrite::purity::{self, is_constant};
 use crate::rewrite::{Context, Settings};
 use crate::sql::ast::{GroupBy, Select};
-use crate::sql::{self, Expr, Names, RESERVED_PREFIX};
+use crate::sql::{Call, Expr, Names, Over, RESERVED_PREFIX};
 
 /// The most keys and aggregates, together, that one shape stores.
 const MAX_COLUMNS: usize = 500;
@@ -55,6 +55,9 @@ impl Grouping {
     ) -> Result<Self, Decline> {
         let functions = &context.server.functions;
         let mut outer = resolved(select, names)?;
+        check_windows_are_used(&outer)?;
+        let written = outer.exprs().into_iter().chain(&names.filter);
+        let mut arrays: Vec<_> = written.flat_map(expansions).cloned().collect();
         if names.hides_expressions
             && select.group_by == GroupBy::All
             && outer
@@ -89,6 +92,13 @@ impl Grouping {
 
         let mut split = Split { keys: &keys, found: Vec::new(), functions, settings };
         outer.exprs_mut().into_iter().try_for_each(|expr| split.replace(expr, false))?;
+        // ClickHouse may give one set of rows to calls that differ to us, or that we put on two sides of the split.
+        let left = outer.exprs().into_iter().flat_map(expansions).count();
+        arrays.extend(keys.iter().flat_map(expansions).cloned());
+        let is_alone = left == arrays.len() && arrays.iter().all(|array| *array == arrays[0]);
+        if left > 0 && !(is_alone && source::aggregates(select, functions)) {
+            return Err(unsupported("arrayJoin after aggregation, beside another or with DISTINCT"));
+        }
         let mut found: Vec<_> = split.found.into_iter().enumerate().collect();
         found.sort_by_cached_key(|(_, it)| canonical(&it.value(), context.params));
         let renamed: HashMap<_, _> =
@@ -118,6 +128,24 @@ impl Grouping {
             _ => Varying::None,
         };
         Ok(Self { keys, aggregates, outer, varying })
+    }
+}
+
+fn expansions(expr: &Expr) -> impl Iterator<Item = &Call> {
+    expr.calls().filter(|call| call.name == "arrayJoin")
+}
+
+/// ClickHouse ignores a WINDOW that nothing refers to, and with it the aggregates in its definition.
+fn check_windows_are_used(select: &Select) -> Result<(), Decline> {
+    let calls = select.exprs().into_iter().flat_map(Expr::calls);
+    let called = calls.filter_map(|call| match call.over.as_ref()? {
+        Over::Named(name) => Some(name),
+        Over::Window(window) => window.parent.as_ref(),
+    });
+    let used: HashSet<_> = called.chain(select.windows.iter().flat_map(|(_, it)| &it.parent)).collect();
+    match select.windows.iter().find(|(name, _)| !used.contains(name)) {
+        Some((name, _)) => Err(unsupported(format_args!("the unused window {name}"))),
+        None => Ok(()),
     }
 }
 
@@ -252,7 +280,7 @@ fn group_by(
 
 /// The keys of `GROUP BY ALL`: the largest parts of a column that hold no aggregate.
 fn implied_keys(expr: &Expr, functions: &Functions, keys: &mut Vec<Expr>) -> Result<(), Decline> {
-    let is_aggregate = |call: &sql::Call| call.over.is_none() && functions.aggregate(&call.name).is_some();
+    let is_aggregate = |call: &Call| call.over.is_none() && functions.aggregate(&call.name).is_some();
     match expr {
         // A window that reads more than keys and aggregates is refused later, for its stray column.
         Expr::Call(call) if is_aggregate(call) || call.over.is_some() => {}

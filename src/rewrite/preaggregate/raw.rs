@@ -37,12 +37,7 @@ impl Candidate {
     /// would do too, but takes ClickHouse longer to plan.
     pub(super) fn naming_its_columns(&self) -> Expr {
         let raw = self.raw(Form::Values, self.bounds.terms().cloned());
-        let mut columns: Vec<Expr> = Vec::new();
-        for part in raw.exprs().into_iter().flat_map(Expr::descendants) {
-            if column_of(part).is_some() && !columns.contains(part) {
-                columns.push(part.clone());
-            }
-        }
+        let columns = columns_in(raw.exprs().into_iter().chain(&self.sort_keys));
         let select = Select {
             columns: vec![Expr::call("ignore", columns)],
             from: raw.from,
@@ -51,6 +46,15 @@ impl Candidate {
         };
         let zero = Expr::call("ifNull", [Expr::Subquery(Box::new(select.into())), Expr::integer(0)]);
         Expr::operator("not", [zero])
+    }
+
+    /// Whether the original needs a grant that the raw SELECT does not.
+    pub(super) fn sorts_by_other_columns(&self, raw: &Select) -> bool {
+        let sorted_by = columns_in(&self.sort_keys);
+        !sorted_by.is_empty() && {
+            let named = columns_in(raw.exprs());
+            sorted_by.iter().any(|column| !named.contains(column))
+        }
     }
 
     /// A query whose one value is 1 if ClickHouse finds constant the keys that must vary. It reads one row.
@@ -81,4 +85,14 @@ impl Candidate {
     pub fn unaided(&self, spans: &[Range]) -> Select {
         self.raw(Form::Values, Expr::any(spans.iter().map(|span| self.time.within(*span))))
     }
+}
+
+fn columns_in<'a>(exprs: impl IntoIterator<Item = &'a Expr>) -> Vec<Expr> {
+    let mut columns = Vec::new();
+    for part in exprs.into_iter().flat_map(Expr::descendants) {
+        if column_of(part).is_some() && !columns.contains(part) {
+            columns.push(part.clone());
+        }
+    }
+    columns
 }

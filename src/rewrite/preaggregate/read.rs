@@ -116,7 +116,10 @@ impl Read<'_> {
             .collect();
         let stored = format!("SELECT {} FROM {} AS {STORED}", list(&columns), self.shape.table.sql());
         let Some(tiling) = self.tiling else {
-            return format!("{stored} WHERE 0 UNION ALL {}", candidate.raw(self.layout.form, []));
+            return format!(
+                "{stored} WHERE 0 UNION ALL {}",
+                candidate.raw(self.layout.form, [Expr::integer(0)])
+            );
         };
 
         let (slices, spans) = (tiling.pieces(), tiling.stored());
@@ -129,13 +132,15 @@ impl Read<'_> {
         assumptions.extend_from_slice(self.assumptions);
         let checks =
             rows_are_present(&self.shape.table, slices, self.layout.form == Form::States, &assumptions);
-        let stored = format!("{stored} PREWHERE {} WHERE {checks}", rows_of(slices));
-        if whole.is_some() {
-            return format!("{stored} AND {}", candidate.naming_its_columns());
+        let mut sql = format!("{stored} PREWHERE {} WHERE {checks}", rows_of(slices));
+        let raw = whole.is_none().then(|| {
+            let unstored = spans.iter().map(|span| candidate.time.outside(*span));
+            candidate.raw(self.layout.form, candidate.bounds.terms().cloned().chain(unstored))
+        });
+        if raw.as_ref().is_none_or(|raw| candidate.sorts_by_other_columns(raw)) {
+            sql += &format!(" AND {}", candidate.naming_its_columns());
         }
-        let unstored = spans.iter().map(|span| candidate.time.outside(*span));
-        let raw = candidate.raw(self.layout.form, candidate.bounds.terms().cloned().chain(unstored));
-        format!("{stored} UNION ALL {raw}")
+        sql + &raw.map_or(String::new(), |raw| format!(" UNION ALL {raw}"))
     }
 
     /// Each stored column, with its name in the read.

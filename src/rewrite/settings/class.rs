@@ -65,7 +65,8 @@ const CLASSES: &[(Class, &str)] = &[
          least_greatest_legacy_null_behavior date_time_overflow_behavior
          formatdatetime_* parsedatetime_* function_* decimal_check_overflow precise_float_parsing
          splitby_max_substrings_includes_remaining_string use_variant_as_common_type allow_simdjson
-         data_type_default_nullable geo_distance_returns_float64_on_float64_arguments",
+         data_type_default_nullable geo_distance_returns_float64_on_float64_arguments
+         short_circuit_function_evaluation* optimize_rewrite_aggregate_function_with_if",
     ),
     (
         Class::Joins,

@@ -125,10 +125,7 @@ impl Bounds {
             [bounds] if !time.is_between_zones() => &bounds[..],
             _ => &[],
         };
-        bounds.iter().filter(|bound| match bound.side.as_call() {
-            Some(("toTimeZone" | "toTimezone", [inner, _])) => *inner == time.expr(),
-            _ => bound.side == time.expr(),
-        })
+        bounds.iter().filter(|bound| bound.is_plain(time))
     }
 
     /// The ranges that pass the bounds, if we can tell without asking.
@@ -145,11 +142,11 @@ impl Bounds {
     pub fn estimated_limits(&self, time: &TimeColumn, context: &Context) -> Option<Range> {
         // ClickHouse's index refuses some text that a comparison takes, and only a raw branch would show that.
         let estimator = Estimator::new(time, context);
-        let has_offset = |bound: &Bound| {
-            matches!(estimator.value(&bound.constant), Some(Value::Text(text))
-                if text.get(10..).is_some_and(|rest| rest.contains(['Z', 'z', '+', '-'])))
+        let is_taken = |bound: &Bound| match estimator.value(&bound.constant) {
+            Some(Value::Text(text)) => time.is_plain_text(&text, bound.is_plain(time)),
+            value => value.is_some(),
         };
-        if self.alternatives.iter().flatten().any(has_offset) {
+        if !self.alternatives.iter().flatten().all(is_taken) {
             return None;
         }
         let mut ranges =
@@ -199,6 +196,13 @@ impl Bounds {
 impl Bound {
     fn is_lower(&self) -> bool {
         self.comparison.starts_with("greater")
+    }
+
+    fn is_plain(&self, time: &TimeColumn) -> bool {
+        match self.side.as_call() {
+            Some(("toTimeZone" | "toTimezone", [inner, _])) => *inner == time.expr(),
+            _ => self.side == time.expr(),
+        }
     }
 
     /// A lower bound at the first tick of a second, or an upper bound at the last tick before it.

@@ -9,24 +9,37 @@ use crate::sql::Expr;
 
 /// The most terms in the first branch of an OR that are looked for in the others.
 const MAX_SHARED: usize = 16;
+/// The most levels of OR inside AND inside OR that they are looked for in.
+const MAX_NESTED: usize = 3;
 
 /// `(a AND x) OR (a AND y)` as the terms `a` and `x OR y`, if it is about time. Tools repeat a range for each series.
 pub fn factored(term: Expr, time: &TimeColumn) -> Vec<Expr> {
-    let branches: Vec<_> = term.terms("or").into_iter().map(|branch| branch.terms("and")).collect();
-    let [first, others @ ..] = &branches[..] else { return vec![term] };
-    let is_shared = |part: &&Expr| !others.is_empty() && others.iter().all(|branch| branch.contains(part));
-    let shared: Vec<_> = first.iter().copied().take(MAX_SHARED).filter(is_shared).collect();
-    if shared.is_empty() || !term.descendants().any(|part| *part == time.expr()) {
+    factored_to(MAX_NESTED, term, time)
+}
+
+fn factored_to(levels: usize, term: Expr, time: &TimeColumn) -> Vec<Expr> {
+    let is_about_time = |expr: &Expr| expr.descendants().any(|part| *part == time.expr());
+    if levels == 0 || !matches!(term.as_call(), Some(("or", _))) || !is_about_time(&term) {
         return vec![term];
     }
-    let rests = branches
-        .iter()
-        .map(|branch| Expr::all(branch.iter().filter(|it| !shared.contains(it)).map(|it| (*it).clone())));
-    // A branch with nothing left would take the others' columns out of the query.
-    match rests.collect::<Option<Vec<_>>>().and_then(Expr::any) {
-        Some(rest) => shared.into_iter().cloned().chain([rest]).collect(),
-        None => vec![term],
+    let parts_of = |branch: &Expr| -> Vec<_> {
+        branch.terms("and").into_iter().flat_map(|part| factored_to(levels - 1, part.clone(), time)).collect()
+    };
+    let branches: Vec<_> = term.terms("or").into_iter().map(parts_of).collect();
+    let [first, others @ ..] = &branches[..] else { return vec![term] };
+    let is_shared = |part: &&Expr| others.iter().all(|branch| branch.contains(part));
+    let shared: Vec<_> = first.iter().take(MAX_SHARED).filter(is_shared).collect();
+    let rests: Vec<_> = (branches.iter())
+        .map(|branch| Expr::all(branch.iter().filter(|it| !shared.contains(it)).cloned()))
+        .collect();
+    // Ranges of which one holds the others are better read as they are.
+    if shared.is_empty() || (rests.contains(&None) && rests.iter().flatten().any(is_about_time)) {
+        return vec![term];
     }
+    // A plain 1 would take the other branches' columns out of the check of grants.
+    let always = || Expr::call("materialize", [Expr::integer(1)]);
+    let rest = Expr::any(rests.into_iter().map(|rest| rest.unwrap_or_else(always)));
+    shared.into_iter().cloned().chain(rest).collect()
 }
 
 /// The ranges that a term joins by OR or IN. `None` unless it is nothing but bounds.
@@ -86,6 +99,10 @@ fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<
             let (taken, left) = if estimator.truth(choice)? { (then, otherwise) } else { (otherwise, then) };
             let is_idle = is_constant(left) || bounds(left, time, context).is_some();
             return bounds(taken, time, context).filter(|_| is_idle);
+        }
+        ("not", [inner]) if let Some(("or", branches)) = inner.as_call() => {
+            let each = branches.iter().map(|branch| Expr::operator("not", [branch.clone()]));
+            return bounds(&Expr::all(each)?, time, context);
         }
         ("not", [inner]) => {
             let opposites = [("less", "greaterOrEquals"), ("lessOrEquals", "greater")];

@@ -123,6 +123,17 @@ impl TimeColumn {
         }
     }
 
+    /// Whether `text` is a date, or else a time as ClickHouse writes this column and `is_for_column`.
+    fn is_plain_text(&self, text: &str, is_for_column: bool) -> bool {
+        let pattern = text.replace(|it: char| it.is_ascii_digit(), "0").replace('T', " ");
+        let fraction = pattern.strip_prefix("0000-00-00 00:00:00").filter(|_| is_for_column);
+        match (&self.data_type, fraction) {
+            (TimeType::Instant { .. }, Some("")) => true,
+            (TimeType::Instant { digits: Some(1..), .. }, Some(rest)) => rest.trim_end_matches('0') == ".",
+            _ => pattern == "0000-00-00",
+        }
+    }
+
     /// `expr` with each derived column replaced by its function of this one.
     pub fn expanded(&self, expr: &Expr) -> Expr {
         let mut expr = expr.clone();

@@ -39,6 +39,8 @@ enum Rising {
     Time { may_be_date: bool },
     /// Within these limits, which are kept to rule out overflow.
     Number { least: f64, most: f64 },
+    /// Of one length, with the larger units first.
+    Text,
 }
 
 /// `expr` is resolved, and has its derived columns expanded.
@@ -87,6 +89,15 @@ impl Proof<'_> {
         let is = |known: &str| known.eq_ignore_ascii_case(name);
 
         match (name, position, inner) {
+            (.., Rising::Text) => None,
+            ("toString", 0, Rising::Time { .. }) => gives_date(operand).then_some(Rising::Text),
+            ("formatDateTime", 0, Rising::Time { .. }) => {
+                // The hour before a clock is put back is written like the hour after.
+                let is_in_utc = [operand].into_iter().chain(args.get(2)).all(|it| self.time.stays_in_utc(it));
+                let is_daily = gives_date(operand) || matches!(operand.as_call(), Some(("toStartOfDay", _)));
+                let units = if is_in_utc || is_daily { "YmdHiS" } else { "Ymd" };
+                units.starts_with(&fields(&args.get(1)?.as_string()?)?).then_some(Rising::Text)
+            }
             ("plus" | "multiply", ..) if args.len() == 2 => {
                 self.arithmetic(name, operand, inner, &args[1 - position])
             }
@@ -157,6 +168,22 @@ impl Proof<'_> {
     }
 }
 
+fn gives_date(expr: &Expr) -> bool {
+    let Some((name, _)) = expr.as_call() else { return false };
+    name != "toStartOfInterval" && MAY_GIVE_DATE.split_ascii_whitespace().any(|known| known == name)
+}
+
+/// The letters of the fields in a format of `formatDateTime`.
+fn fields(format: &str) -> Option<String> {
+    let letters = format.split('%').skip(1).map(|rest| match rest.get(..1)? {
+        "F" => Some("Ymd"),
+        "T" => Some("HiS"),
+        "R" => Some("Hi"),
+        letter => Some(letter),
+    });
+    letters.collect()
+}
+
 /// The unit of `addHours`, `subtractDays` and the like.
 fn shifts_by(function: &str) -> Option<&str> {
     function.strip_prefix("add").or(function.strip_prefix("subtract"))?.strip_suffix('s')
@@ -175,6 +202,7 @@ fn as_number(inner: Rising, data_type: &str) -> Option<Rising> {
         Rising::Time { may_be_date: true } => (0.0, Range::STORABLE.end as f64),
         Rising::Time { .. } => (Range::STORABLE.start as f64, Range::STORABLE.end as f64),
         Rising::Number { least, most } => (least, most),
+        Rising::Text => return None,
     };
     let fits = match data_type {
         "UInt32" => least >= 0.0 && most <= f64::from(u32::MAX),

@@ -8,6 +8,11 @@ use crate::sql::ast::Join;
 /// The most arrays that `arrayJoin` may expand in one SELECT.
 const MAX_ARRAYS: usize = 16;
 
+/// The starts of the names of functions that are computed from all their arguments. ClickHouse may fold others,
+/// such as `if`, and drop an `arrayJoin` with the branch that it is in.
+const KEEPS_ARGUMENTS: &str = "tupleElement arrayElement getSubcolumn CAST toString toInt toUInt toFloat toDecimal toDate
+    lower upper trim concat substring splitBy replace extract JSONExtract plus minus multiply divide modulo intDiv";
+
 /// The arguments of a call of `arrayJoin`.
 pub struct Expansion {
     written: Vec<Expr>,
@@ -73,10 +78,13 @@ impl Names<'_> {
             Some(("arrayJoin", _)) => {
                 Err(Reason::Unsupported.because("arrayJoin of several arrays in a subquery"))
             }
-            _ if matches!(expr, Expr::Lambda(..)) && expands(expr) => {
-                Err(Reason::Unsupported.because("arrayJoin inside a lambda in a subquery"))
+            Some((name, _)) if KEEPS_ARGUMENTS.split_ascii_whitespace().any(|it| name.starts_with(it)) => {
+                expr.children_mut().into_iter().try_for_each(|child| self.unroll(child, joined))
             }
-            _ => expr.children_mut().into_iter().try_for_each(|child| self.unroll(child, joined)),
+            _ if expands(expr) => {
+                Err(Reason::Unsupported.because("arrayJoin inside an expression in a subquery"))
+            }
+            _ => Ok(()),
         }
     }
 }

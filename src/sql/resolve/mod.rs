@@ -70,8 +70,8 @@ pub struct Names<'a> {
     /// A subquery below computes a column or selects one twice. ClickHouse then sees columns where we see
     /// expressions, and tells apart some that to us are equal.
     pub hides_expressions: bool,
-    /// A subquery below sorts its rows.
-    pub is_sorted: bool,
+    /// The ORDER BY keys of the subqueries below.
+    pub sort_keys: Vec<Expr>,
 }
 
 /// Where in an expression we are.
@@ -104,7 +104,7 @@ impl<'a> Names<'a> {
             array_joins: Vec::new(),
             filter: Vec::new(),
             hides_expressions: false,
-            is_sorted: false,
+            sort_keys: Vec::new(),
         }
     }
 
@@ -129,7 +129,6 @@ impl<'a> Names<'a> {
             input: input.qualified_by(select.from.as_ref()),
             hides_expressions: self.hides_expressions || hides_expressions,
             expansions: RefCell::default(),
-            is_sorted: self.is_sorted || below.is_some_and(|below| !below.order_by.is_empty()),
             ..self
         };
         // PREWHERE comes before ARRAY JOIN, so it sees whole arrays.
@@ -166,9 +165,11 @@ impl<'a> Names<'a> {
     /// The columns that `select`, whose names these are, offers to a SELECT around it.
     fn outputs(&mut self, select: &Select) -> Result<Vec<(String, Expr)>, Decline> {
         for order in &select.order_by {
-            if expands(&self.resolve(&order.expr)?) {
+            let key = self.resolve(&order.expr)?;
+            if expands(&key) {
                 return Err(Reason::Unsupported.because("arrayJoin in a subquery's ORDER BY"));
             }
+            self.sort_keys.push(key);
         }
         let (mut outputs, mut joined) = (Vec::new(), None);
         for item in &select.columns {

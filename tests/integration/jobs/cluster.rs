@@ -43,6 +43,9 @@ fn a_distributed_source_is_stored_on_one_server_or_over_the_cluster() {
     let config = std::fs::read_to_string(proxy.path("config.toml")).unwrap();
     let brisk = "[storage]\ncleanup_interval = '1s'\ngrace = '1s'\nunused_after = '1s'";
     std::fs::write(proxy.path("config.toml"), config.replace("[storage]", brisk)).unwrap();
+    // A kill would leave a tier pending, which keeps its table until it has gone stale.
+    proxy.process().signal("TERM");
+    proxy.process().wait();
     proxy.process().restart();
     wait_for("unused tables to go", || shards.iter().all(|shard| shard.run(&tables) == "0"));
 }
