@@ -33,6 +33,13 @@ const BUCKETS: &[&str] = &[
     "formatDateTime(toStartOfHour(timestamp), '%Y-%m-%d %H:00', 'ZONE')",
     "formatDateTime(toStartOfDay(timestamp, 'ZONE'), '%FT%T.000')",
     "toString(toMonday(timestamp))",
+    "toString(toStartOfHour(timestamp), 'ZONE')",
+    "formatDateTime(timestamp, '%d.%m.%Y %R', 'ZONE')",
+    "formatDateTime(date_trunc('hour', timestamp), '%F %H')",
+    "date_trunc('day', timestamp::DateTime('ZONE'))",
+    "tumbleEnd(toDateTime(timestamp), toIntervalHour(3), 'ZONE')",
+    "toUnixTimestamp(timestamp) - toUnixTimestamp(timestamp) % 7200",
+    "dateDiff('day', toDateTime('2026-02-20 00:00:00'), timestamp, 'ZONE')",
 ];
 
 const KEYS: &[&str] = &[
@@ -148,6 +155,8 @@ const BOUNDS: &[(&str, &[&str])] = &[
     ("subtractHours(toTimeZone(timestamp, 'ZONE'), 7)", &["'@at_date@'", "toDateTime(@at_s@)"]),
     ("formatDateTime(timestamp, '%Y-%m-%d', 'ZONE')", &["'@at_date@'", "'@at@'"]),
     ("toString(toDate(timestamp))", &["'@at_date@'"]),
+    ("formatDateTime(timestamp, '%F %T')", &["'@at_date@'", "'@at@'"]),
+    ("dateDiff('hour', toDateTime(1767225600), timestamp, 'ZONE')", &["intDiv(@at_s@ - 1767225600, 3600)"]),
     ("toRelativeHourNum(timestamp)", &["intDiv(@at_s@, 3600)"]),
     ("toYYYYMMDD(timestamp)", &["toYYYYMMDD(toDate('@at_date@'))"]),
 ];

@@ -5,7 +5,7 @@ use super::estimate::{Estimator, Value};
 use super::{TimeColumn, monotonic};
 use crate::rewrite::Context;
 use crate::rewrite::purity::{self, is_constant};
-use crate::sql::Expr;
+use crate::sql::{self, Expr};
 
 /// The most terms in the first branch of an OR that are looked for in the others.
 const MAX_SHARED: usize = 16;
@@ -18,8 +18,9 @@ pub fn factored(term: Expr, time: &TimeColumn) -> Vec<Expr> {
 }
 
 fn factored_to(levels: usize, term: Expr, time: &TimeColumn) -> Vec<Expr> {
-    let is_about_time = |expr: &Expr| expr.descendants().any(|part| *part == time.expr());
-    if levels == 0 || !matches!(term.as_call(), Some(("or", _))) || !is_about_time(&term) {
+    let is_about_time = || term.descendants().any(|part| *part == time.expr());
+    // ClickHouse factors too, and may lose an `arrayJoin` where we would not.
+    if levels == 0 || !matches!(term.as_call(), Some(("or", _))) || !is_about_time() || sql::expands(&term) {
         return vec![term];
     }
     let parts_of = |branch: &Expr| -> Vec<_> {
@@ -29,17 +30,12 @@ fn factored_to(levels: usize, term: Expr, time: &TimeColumn) -> Vec<Expr> {
     let [first, others @ ..] = &branches[..] else { return vec![term] };
     let is_shared = |part: &&Expr| others.iter().all(|branch| branch.contains(part));
     let shared: Vec<_> = first.iter().take(MAX_SHARED).filter(is_shared).collect();
-    let rests: Vec<_> = (branches.iter())
-        .map(|branch| Expr::all(branch.iter().filter(|it| !shared.contains(it)).cloned()))
-        .collect();
-    // Ranges of which one holds the others are better read as they are.
-    if shared.is_empty() || (rests.contains(&None) && rests.iter().flatten().any(is_about_time)) {
-        return vec![term];
+    let rests = branches.iter().map(|all| Expr::all(all.iter().filter(|it| !shared.contains(it)).cloned()));
+    // A branch with nothing left would take the others' columns out of the query.
+    match rests.collect::<Option<Vec<_>>>().and_then(Expr::any) {
+        Some(rest) if !shared.is_empty() => shared.into_iter().cloned().chain([rest]).collect(),
+        _ => vec![term],
     }
-    // A plain 1 would take the other branches' columns out of the check of grants.
-    let always = || Expr::call("materialize", [Expr::integer(1)]);
-    let rest = Expr::any(rests.into_iter().map(|rest| rest.unwrap_or_else(always)));
-    shared.into_iter().cloned().chain(rest).collect()
 }
 
 /// The ranges that a term joins by OR or IN. `None` unless it is nothing but bounds.
@@ -109,7 +105,10 @@ fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<
             let (name, args) = inner.as_call()?;
             let mut both_ways = opposites.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]);
             let (_, opposite) = both_ways.find(|(comparison, _)| *comparison == name)?;
-            return bounds(&Expr::operator(opposite, args), time, context);
+            // Beside NaN a comparison and its opposite are both false.
+            let constant = estimator.value(args.iter().find(|arg| is_constant(arg))?)?;
+            let is_nan = matches!(constant, Value::Float(number) if number.is_nan());
+            return bounds(&Expr::operator(opposite, args), time, context).filter(|_| !is_nan);
         }
         (_, [left, right]) => (left, right),
         _ => return None,
@@ -132,7 +131,7 @@ fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<
     };
     let (side, constant) = if is_flipped { (right, left) } else { (left, right) };
     // ClickHouse reads such digits as one time in a row, and as another when it prunes parts.
-    let is_misread = !monotonic::is_number(&time.expanded(side), time, context)
+    let is_misread = monotonic::is_time(&time.expanded(side), time, context)
         && matches!(estimator.value(constant), Some(Value::Text(text))
             if ![10, 16, 19].contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit()));
     let is_bound = is_constant(constant)

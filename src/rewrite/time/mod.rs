@@ -4,6 +4,7 @@ mod bounds;
 mod condition;
 pub mod estimate;
 pub mod monotonic;
+pub mod text;
 
 use std::collections::BTreeMap;
 
@@ -86,15 +87,6 @@ impl TimeColumn {
     /// Whether `session_timezone` differs from the server's zone.
     pub fn has_two_zones(&self) -> bool {
         self.server_zone != self.session_zone && !(is_utc(&self.server_zone) && is_utc(&self.session_zone))
-    }
-
-    /// Whether all that `expr` computes from this column stays in UTC, whose days are all of one length.
-    fn stays_in_utc(&self, expr: &Expr) -> bool {
-        let names_zone = |part: &Expr| match part {
-            Expr::String(text) => text != "'UTC'",
-            _ => matches!(part, Expr::Param { .. }) || matches!(part.as_call(), Some((_, []))),
-        };
-        is_utc(self.zone()) && is_utc(&self.session_zone) && !expr.descendants().any(names_zone)
     }
 
     /// For a caller to whom some hours more or less do not matter.

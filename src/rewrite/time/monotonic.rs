@@ -1,19 +1,22 @@
 //! Proves that an expression never falls as the time column rises.
 
-use super::TimeColumn;
 use super::estimate::{Estimator, Value};
+use super::{TimeColumn, is_utc, text};
 use crate::catalog::TimeType;
 use crate::rewrite::Context;
 use crate::rewrite::purity::{self, is_constant};
 use crate::sql::Expr;
 use crate::time::{DAY, Range};
 
-/// Both kinds take a time first and round it down, or keep it.
+/// These three kinds take a time first and round it, or keep it.
 const GIVES_INSTANT: &str = "toTimeZone toDateTime toDateTime32 toDateTime64 timeSlot toStartOfMillisecond toStartOfSecond
     toStartOfMinute toStartOfFiveMinutes toStartOfTenMinutes toStartOfFifteenMinutes toStartOfHour toStartOfDay";
-const MAY_GIVE_DATE: &str =
-    "toDate toDate32 toMonday toStartOfInterval toStartOfWeek toStartOfMonth toStartOfQuarter
-    toStartOfYear toStartOfISOYear toLastDayOfMonth toLastDayOfWeek";
+const GIVES_DATE: &str =
+    "toDate toDate32 toMonday toStartOfWeek toStartOfMonth toStartOfQuarter toStartOfYear
+    toStartOfISOYear toLastDayOfMonth toLastDayOfWeek";
+const GIVES_EITHER: &str = "toStartOfInterval tumbleStart tumbleEnd";
+
+const WHOLE_SECONDS: &str = "second minute hour day week month quarter year";
 
 /// They turn a time into a number that rises with it, and is at most this.
 const COUNTS: &[(&str, f64)] = &[
@@ -62,12 +65,17 @@ pub fn is_age(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
     };
     let from = time.expanded(from);
     rises(&from, time, context)
-        && !is_number(&from, time, context)
+        && is_time(&from, time, context)
         && is_constant(to)
         && purity::check(to, &context.server.functions, true).is_ok()
 }
 
-/// Whether an expression that rises is a number, and not a time.
+/// Whether an expression that rises is a date or a time.
+pub fn is_time(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
+    matches!(Proof { time, estimator: Estimator::new(time, context) }.of(expr), Some(Rising::Time { .. }))
+}
+
+/// Whether an expression that rises is a number.
 pub fn is_number(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
     matches!(Proof { time, estimator: Estimator::new(time, context) }.of(expr), Some(Rising::Number { .. }))
 }
@@ -83,6 +91,14 @@ impl Proof<'_> {
             return Some(Rising::Time { may_be_date: self.time.data_type == TimeType::Date });
         }
         let (name, args) = expr.as_call()?;
+        if let ("minus", [number, rest]) = (name, args)
+            && let Some(("modulo", [same, step])) = rest.as_call()
+            && same == number
+        {
+            let Rising::Number { least, most } = self.of(number)? else { return None };
+            let is_step = step.as_integer().is_some_and(|step| step > 0 && step as f64 <= least);
+            return is_step.then_some(Rising::Number { least: least / 2.0, most });
+        }
         let mut varying = args.iter().enumerate().filter(|(_, arg)| !is_constant(arg));
         let (Some((position, inner)), None) = (varying.next(), varying.next()) else { return None };
         let (operand, inner) = (inner, self.of(inner)?);
@@ -90,14 +106,15 @@ impl Proof<'_> {
 
         match (name, position, inner) {
             (.., Rising::Text) => None,
-            ("toString", 0, Rising::Time { .. }) => gives_date(operand).then_some(Rising::Text),
+            ("toString", 0, Rising::Time { .. }) => self.is_date(operand).then_some(Rising::Text),
             ("formatDateTime", 0, Rising::Time { .. }) => {
                 // The hour before a clock is put back is written like the hour after.
-                let is_in_utc = [operand].into_iter().chain(args.get(2)).all(|it| self.time.stays_in_utc(it));
-                let is_daily = gives_date(operand) || matches!(operand.as_call(), Some(("toStartOfDay", _)));
-                let units = if is_in_utc || is_daily { "YmdHiS" } else { "Ymd" };
-                units.starts_with(&fields(&args.get(1)?.as_string()?)?).then_some(Rising::Text)
+                let has_hours = is_daily(operand) || self.stays_in_utc(expr);
+                let rising = if has_hours { text::FIELDS } else { text::DATE_FIELDS };
+                rising.starts_with(&text::fields(args.get(1)?)?).then_some(Rising::Text)
             }
+            ("dateDiff", 2, Rising::Time { .. }) => is_among(WHOLE_SECONDS, &args[0].as_string()?)
+                .then_some(Rising::Number { least: -2e10, most: 2e10 }),
             ("plus" | "multiply", ..) if args.len() == 2 => {
                 self.arithmetic(name, operand, inner, &args[1 - position])
             }
@@ -120,10 +137,8 @@ impl Proof<'_> {
             }
             ("toNullable", ..) => Some(inner),
             ("assumeNotNull", ..) if !self.time.declared.contains("Nullable") => Some(inner),
-            (_, _, Rising::Time { .. }) if GIVES_INSTANT.split_ascii_whitespace().any(is) => {
-                as_time(inner, false)
-            }
-            (_, _, Rising::Time { .. }) if MAY_GIVE_DATE.split_ascii_whitespace().any(is) => {
+            (_, _, Rising::Time { .. }) if is_among(GIVES_INSTANT, name) => as_time(inner, false),
+            (_, _, Rising::Time { .. }) if is_among(GIVES_DATE, name) || is_among(GIVES_EITHER, name) => {
                 as_time(inner, true)
             }
             ("toDateTime" | "toDateTime64" | "toDate", ..) => as_time(inner, name == "toDate"),
@@ -138,6 +153,33 @@ impl Proof<'_> {
         }
     }
 
+    fn is_date(&self, expr: &Expr) -> bool {
+        match expr.as_call() {
+            Some(("CAST", [_, to])) => {
+                to.as_string().and_then(|to| TimeType::parse(&to)) == Some(TimeType::Date)
+            }
+            Some((name, _)) => is_among(GIVES_DATE, name),
+            None => self.time.data_type == TimeType::Date,
+        }
+    }
+
+    /// Whether all that `expr` computes from the column stays in UTC, whose days are all of one length.
+    fn stays_in_utc(&self, expr: &Expr) -> bool {
+        let Some((name, args)) = expr.as_call() else {
+            return is_utc(self.time.zone()) && is_utc(&self.time.session_zone);
+        };
+        args.iter().enumerate().all(|(position, arg)| match (name, position) {
+            _ if !is_constant(arg) => self.stays_in_utc(arg),
+            ("dateTrunc", 0) | ("formatDateTime", 1) => true,
+            ("CAST", 1) => arg.as_string().is_some_and(|to| to.split('\'').nth(1).is_none_or(is_utc)),
+            _ => match self.estimator.value(arg) {
+                Some(Value::Text(zone)) => is_utc(&zone),
+                Some(Value::Time { .. }) | None => false,
+                Some(_) => true,
+            },
+        })
+    }
+
     fn arithmetic(&self, operation: &str, operand: &Expr, inner: Rising, constant: &Expr) -> Option<Rising> {
         let constant = self.estimator.value(constant)?;
         let is_count = !matches!(constant, Value::Seconds(_) | Value::Days(_));
@@ -146,7 +188,7 @@ impl Proof<'_> {
             Value::Float(number) => number,
             Value::Seconds(seconds) => seconds as f64,
             // Days and months follow the calendar, which a clock change or a short month folds.
-            Value::Days(days) if self.time.stays_in_utc(operand) => (days * DAY) as f64,
+            Value::Days(days) if self.stays_in_utc(operand) => (days * DAY) as f64,
             _ => return None,
         };
         let (least, most) = match (inner, operation) {
@@ -168,20 +210,19 @@ impl Proof<'_> {
     }
 }
 
-fn gives_date(expr: &Expr) -> bool {
-    let Some((name, _)) = expr.as_call() else { return false };
-    name != "toStartOfInterval" && MAY_GIVE_DATE.split_ascii_whitespace().any(|known| known == name)
+/// Whether it has one value for a whole day or longer.
+fn is_daily(expr: &Expr) -> bool {
+    match expr.as_call() {
+        Some(("dateTrunc", [unit, ..])) => {
+            unit.as_string().is_some_and(|unit| is_among("day week month quarter year", &unit))
+        }
+        Some((name, _)) => name == "toStartOfDay" || is_among(GIVES_DATE, name),
+        None => false,
+    }
 }
 
-/// The letters of the fields in a format of `formatDateTime`.
-fn fields(format: &str) -> Option<String> {
-    let letters = format.split('%').skip(1).map(|rest| match rest.get(..1)? {
-        "F" => Some("Ymd"),
-        "T" => Some("HiS"),
-        "R" => Some("Hi"),
-        letter => Some(letter),
-    });
-    letters.collect()
+fn is_among(known: &str, name: &str) -> bool {
+    known.split_ascii_whitespace().any(|known| known.eq_ignore_ascii_case(name))
 }
 
 /// The unit of `addHours`, `subtractDays` and the like.

@@ -81,6 +81,9 @@ impl Names<'_> {
             Some((name, _)) if KEEPS_ARGUMENTS.split_ascii_whitespace().any(|it| name.starts_with(it)) => {
                 expr.children_mut().into_iter().try_for_each(|child| self.unroll(child, joined))
             }
+            Some(("ifNull" | "nullIf" | "coalesce", [_, others @ ..])) if !others.iter().any(expands) => {
+                self.unroll(expr.children_mut().swap_remove(0), joined)
+            }
             _ if expands(expr) => {
                 Err(Reason::Unsupported.because("arrayJoin inside an expression in a subquery"))
             }

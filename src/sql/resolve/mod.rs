@@ -10,7 +10,8 @@ mod input;
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
 
-use self::arrays::{Expansion, expands};
+use self::arrays::Expansion;
+pub use self::arrays::expands;
 use self::input::Input;
 use super::ast::{Join, Select, Source};
 use super::{Call, Expr, MAX_DEPTH, MAX_NODES, Scope, Scoped, operator};
