@@ -43,6 +43,11 @@ impl Table {
         self.engine.ends_with("View") && self.engine != "MaterializedView"
     }
 
+    /// Of the whole family, which holds its own rows.
+    pub fn is_merge_tree(&self) -> bool {
+        self.engine.ends_with("MergeTree")
+    }
+
     pub fn column(&self, name: &str) -> Option<&Column> {
         self.columns.iter().find(|column| column.name == name)
     }

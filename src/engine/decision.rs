@@ -24,9 +24,9 @@ pub enum Action {
     Live(Live),
     /// Send `first`. If it fails before its answer starts, send `fallback` instead.
     Attempt { first: Live, fallback: Live },
-    /// Send `sql` with `wait_end_of_query=1`. If it fails, send `fallback` instead. Either way, tell
-    /// [`Engine::finished`](super::Engine::finished).
-    Stored { sql: String, fallback: Live, receipt: Receipt },
+    /// Send `sql` with `wait_end_of_query=1`. If it fails, or its result has other than `rows` rows, send
+    /// `fallback` instead. Either way, tell [`Engine::finished`](super::Engine::finished).
+    Stored { sql: String, rows: Option<u64>, fallback: Live, receipt: Receipt },
     /// Answer 400 with this message, in ClickHouse's error format.
     Reject(String),
 }
@@ -52,6 +52,7 @@ pub enum ReadEnd {
     Answered {
         elapsed: Duration,
         read_rows: u64,
+        result_rows: u64,
     },
     /// With ClickHouse's exception code, if it gave one.
     Failed {

@@ -36,7 +36,7 @@ impl Engine {
         tokio::spawn(async move {
             tokio::time::sleep(HEAD_START).await;
             if let Ok(plan) = engine.confirm(draft).await {
-                let _ = engine.rewritten(&plan, None).await;
+                let _ = engine.served(&plan, None).await;
             }
             drop(permit);
         });

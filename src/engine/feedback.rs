@@ -62,12 +62,16 @@ impl Engine {
             Receipt::Templates(reads) => return self.templates_finished(reads, end),
         };
         match end {
-            ReadEnd::Answered { elapsed, read_rows } => self.answered(&plan, served, elapsed, read_rows),
+            ReadEnd::Answered { elapsed, read_rows, result_rows } => {
+                self.remember_read(&plan, &served, result_rows);
+                self.answered(&plan, served, elapsed, read_rows);
+            }
             ReadEnd::Failed { code: Some(QUERY_WAS_CANCELLED) } => {}
             ReadEnd::Failed { code } => {
                 tracing::info!(code, "a read of stored results failed");
                 // The caller's grants or session may have changed.
                 self.accepted.invalidate(&plan.key);
+                self.forget_read(&plan, &served);
                 plan.question.login.iter().for_each(|login| self.catalog.forget(login));
                 let engine = self.clone();
                 tokio::spawn(async move { engine.audit(&plan, &served).await });
@@ -92,9 +96,6 @@ impl Engine {
         self.failures.succeeded(plan.key);
         for it in served {
             let work = &plan.parts[it.part].work;
-            if let Some(key) = plan.parts[it.part].bounds_key(plan, &it.tiling) {
-                self.confirmed_bounds.insert(key, ());
-            }
             it.spans.iter().for_each(|span| self.jobs.served(work, span.range, span.freshness.clone()));
             if !it.filled {
                 let costs = it.spans.iter().map(|span| self.jobs.source_cost(work, span.range));

@@ -19,18 +19,11 @@ use crate::time::{Range, Tiling};
 /// wait in vain, then still ends close to the limit, and fails only where it would have failed anyway.
 const SHARE_OF_TIME_LIMIT: f64 = 0.25;
 
-/// A statement that reads stored results.
-pub struct Rewritten {
-    pub sql: String,
-    /// It filled a window, or waited for a fill.
-    pub filled: bool,
-    pub served: Vec<Served>,
-}
-
 /// A part of the plan that the statement reads from storage.
 pub struct Served {
     /// Its index in the plan.
     pub part: usize,
+    /// It filled a window, or waited for a fill.
     pub filled: bool,
     pub tiling: Tiling<Slice>,
     pub spans: Vec<Span>,
@@ -61,12 +54,8 @@ impl Covered<'_> {
 }
 
 impl Engine {
-    /// `on_miss` overrides the rules' own.
-    pub(super) async fn rewritten(
-        &self,
-        plan: &Plan,
-        on_miss: Option<OnMiss>,
-    ) -> Result<Rewritten, Declined> {
+    /// The parts that can be read from storage: at least one. `on_miss` overrides the rules' own.
+    pub(super) async fn served(&self, plan: &Plan, on_miss: Option<OnMiss>) -> Result<Vec<Served>, Declined> {
         let mut declined = plan.declined.clone();
         let mut covered = Vec::new();
         for (index, part) in plan.parts.iter().enumerate() {
@@ -98,21 +87,22 @@ impl Engine {
                 Err(why) => declined.insert(0, why),
             }
         }
-        if served.is_empty() {
-            return Err(most_telling(&declined));
-        }
-        let is_confirmed = |Served { part, tiling, .. }: &Served| {
-            plan.parts[*part]
-                .bounds_key(plan, tiling)
-                .is_some_and(|key| self.confirmed_bounds.contains_key(&key))
-        };
+        if served.is_empty() { Err(most_telling(&declined)) } else { Ok(served) }
+    }
+
+    /// `is_counted`: whoever sends it compares its result with the [expected rows](Self::expected_rows).
+    pub(super) fn rewritten(
+        &self,
+        plan: &Plan,
+        served: &[Served],
+        is_counted: bool,
+    ) -> Result<String, Decline> {
         let reads = served.iter().map(|it| Read {
-            bounds_are_confirmed: is_confirmed(it),
+            bounds_are_confirmed: self.are_bounds_confirmed(plan, it),
+            is_counted,
             ..plan.parts[it.part].read(Some(&it.tiling))
         });
-        let reads: Vec<_> = reads.collect();
-        let filled = served.iter().any(|it| it.filled);
-        Ok(Rewritten { sql: rewrite(&plan.question.statement, &reads)?.to_string(), filled, served })
+        Ok(rewrite(&plan.question.statement, &reads.collect::<Vec<_>>())?.to_string())
     }
 
     /// Until when a query may wait for fills.

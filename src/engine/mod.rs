@@ -15,6 +15,7 @@ mod pipeline;
 mod plan;
 mod question;
 mod recall;
+mod repeat;
 mod shadow;
 mod template;
 mod verify;
@@ -89,6 +90,8 @@ pub struct Engine {
     known_ranges: Cache<Key, Vec<Range>>,
     /// Bounds that a read has checked already.
     confirmed_bounds: Cache<Key, ()>,
+    /// The rows in the results of reads that found all their stored rows.
+    row_counts: Cache<Key, u64>,
     /// Whether a shape's buckets fit a block of windows.
     proofs: Cache<Key, bool>,
     /// What ClickHouse said of templates, and made of their arguments.
@@ -141,6 +144,7 @@ impl Engine {
             result_names: cache(HOUR),
             known_ranges: cache(HOUR),
             confirmed_bounds: cache(HOUR),
+            row_counts: cache(HOUR),
             proofs: cache(24 * HOUR),
             described: cache(HOUR),
             constants: Cache::builder()
@@ -198,16 +202,18 @@ impl Engine {
         }
         let draft = self.unless_deferred(self.draft(question).await?).await?;
         let plan = Arc::new(self.confirm(draft).await?);
-        let rewritten = self.rewritten(&plan, None).await?;
+        let served = self.served(&plan, None).await?;
+        let rows = self.expected_rows(&plan, &served);
         Ok(Decision {
-            outcome: if rewritten.filled { Outcome::Fill } else { Outcome::Hit },
+            outcome: if served.iter().any(|it| it.filled) { Outcome::Fill } else { Outcome::Hit },
             reason: None,
             errands: Vec::new(),
-            rule: rewritten.served.first().map(|it| plan.parts[it.part].work.rule.clone()),
+            rule: served.first().map(|it| plan.parts[it.part].work.rule.clone()),
             action: Action::Stored {
-                sql: rewritten.sql,
+                sql: self.rewritten(&plan, &served, rows.is_some())?,
+                rows,
                 fallback: Live::default(),
-                receipt: Receipt::Aggregations { plan, served: rewritten.served },
+                receipt: Receipt::Aggregations { plan, served },
             },
         })
     }

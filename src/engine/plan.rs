@@ -87,20 +87,14 @@ impl Part {
             tiling,
             exact_range: self.exact_range,
             bounds_are_confirmed: false,
+            is_counted: false,
             assumptions: &self.assumptions,
         }
     }
 
-    /// All that the read's check of its bounds depends on. `None` if one check cannot vouch for the next: the
-    /// clock moves, ClickHouse may skip a nested SELECT, and a range with ragged edges seldom comes twice.
-    pub fn bounds_key(&self, plan: &Plan, tiling: &Tiling<Slice>) -> Option<Key> {
-        let bounds = &self.candidate.bounds;
-        let is_whole = self.exact_range.is_some_and(|range| self.spans == [range]);
-        (is_whole && self.candidate.is_whole_statement && !bounds.read_the_clock()).then(|| {
-            let terms: Vec<_> = bounds.terms().map(ToString::to_string).collect();
-            let meaning = (&plan.question.params, &plan.settings.text);
-            Key::of(&(plan.key, terms, meaning, tiling.stored(), self.exact_range))
-        })
+    /// Whether storage holds all that its bounds let through, so that no raw row is read.
+    pub fn is_stored_whole(&self) -> bool {
+        self.exact_range.is_some_and(|range| self.spans == [range])
     }
 
     pub fn declined(&self, why: Decline) -> Declined {

@@ -163,11 +163,11 @@ impl Engine {
         if plan.parts.is_empty() {
             return Err(most_telling(&plan.declined));
         }
-        let rewritten = self.rewritten(&plan, Some(OnMiss::Wait)).await?;
+        let served = self.served(&plan, Some(OnMiss::Wait)).await?;
         Ok(Rehearsal {
             source_sql: plan.question.text.clone(),
-            stored_sql: rewritten.sql,
-            served: rewritten.served,
+            stored_sql: self.rewritten(&plan, &served, false)?,
+            served,
             plan: Arc::new(plan),
         })
     }

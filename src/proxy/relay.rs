@@ -18,7 +18,7 @@ use super::socket::Turn;
 use crate::engine::{Action, Decision, Engine, Live, ReadEnd};
 use crate::reason::{Outcome, Reason};
 use crate::request::{Login, Request};
-use crate::upstream::{self, Affinity, Arrival, Exchange, Head, Message, Payload, Upstream};
+use crate::upstream::{self, Affinity, Arrival, Exchange, Head, Message, Payload, Summary, Upstream};
 
 /// A second run would restart a query that was killed, or double the client's time limit.
 const FINAL_ERRORS: [u32; 3] = [
@@ -221,16 +221,18 @@ impl Relay<'_> {
                 verdict.fall_back(sent, code).await;
                 fallback
             }
-            Action::Stored { sql, fallback, receipt } => {
+            Action::Stored { sql, rows, fallback, receipt } => {
                 let started = Instant::now();
                 let sent = self.send_sql(content, &sql, true).await;
                 let head = sent.as_ref().ok().map(|(head, _)| head);
                 let code = head.and_then(|head| head.exception);
-                if let Some(head) = head.filter(|head| head.succeeded()) {
-                    let read_rows = head.summary().unwrap_or_default().read_rows;
-                    self.proxy
-                        .engine
-                        .finished(receipt, ReadEnd::Answered { elapsed: started.elapsed(), read_rows });
+                let summary =
+                    head.filter(|head| head.succeeded()).map(|head| head.summary().unwrap_or_default());
+                if let Some(Summary { read_rows, result_rows, .. }) = summary
+                    && rows.is_none_or(|rows| rows == result_rows)
+                {
+                    let end = ReadEnd::Answered { elapsed: started.elapsed(), read_rows, result_rows };
+                    self.proxy.engine.finished(receipt, end);
                     return (verdict, relayed(sent));
                 }
                 self.proxy.engine.finished(receipt, ReadEnd::Failed { code });

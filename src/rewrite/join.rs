@@ -51,7 +51,7 @@ fn optimise(
     }
     let table = run.table(&rule.table)?;
     // The shards of a Distributed table each join by themselves, and other engines are looked up, not read.
-    if !table.engine.ends_with("MergeTree") {
+    if !table.is_merge_tree() {
         return Err(
             Reason::Unsupported.because(format_args!("a join with a table of the engine {}", table.engine))
         );

@@ -10,7 +10,7 @@ pub use basis::{Basis, SourceBasis};
 pub use freshness::{Freshness, Unwatched};
 pub use recipe::{Pattern, Piece, Recipe, Stamp};
 pub use shape::{Shape, ShapeId, StoredColumn};
-pub use slice::{Slice, rows_are_present, rows_of};
+pub use slice::{Slice, assumptions_hold, rows_are_present, rows_of};
 
 /// `String`: the job that wrote a row.
 pub const JOB_ID: &str = "job_id";

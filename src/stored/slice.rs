@@ -66,13 +66,19 @@ pub fn rows_are_present(
         false => ("count()".into(), format!(" PREWHERE {ids}")),
     };
     let mut checks = format!("throwIf({count} != {rows}, 'preagg: stored rows are missing')");
-    if !assumptions.is_empty() {
-        let all = assumptions.join(") AND (");
-        checks += &format!(" + throwIf(NOT ifNull(({all}), 0), 'preagg: the plan does not fit this query')");
+    if let Some(check) = assumptions_hold(assumptions) {
+        checks += &format!(" + {check}");
     }
     // As a subquery it runs even if no row is read. Some settings make the count of nothing NULL, and then
     // the CAST fails.
     format!("CAST((SELECT {checks} FROM {} AS {STORED}{filter}) AS UInt8) = 0", table.sql())
+}
+
+/// A call that gives 0 if each of the `assumptions` is true, and otherwise fails the query once a row is read.
+pub fn assumptions_hold(assumptions: &[String]) -> Option<String> {
+    let all = assumptions.join(") AND (");
+    (!all.is_empty())
+        .then(|| format!("throwIf(NOT ifNull(({all}), 0), 'preagg: the plan does not fit this query')"))
 }
 
 fn job_is_one_of<'a>(ids: impl Iterator<Item = &'a str>) -> String {

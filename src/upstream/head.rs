@@ -36,6 +36,8 @@ pub struct Summary {
     pub written_rows: u64,
     #[serde(deserialize_with = "quoted")]
     pub written_bytes: u64,
+    #[serde(deserialize_with = "quoted")]
+    pub result_rows: u64,
     #[serde(rename = "elapsed_ns", deserialize_with = "nanoseconds")]
     pub elapsed: Duration,
 }

@@ -132,6 +132,7 @@ impl Engine {
             rule: Some(first.rule.clone()),
             action: Action::Stored {
                 sql: swapped(&question.statement, &swaps).to_string(),
+                rows: None,
                 fallback: Live::default(),
                 receipt: Receipt::Templates(TemplateReads { login: question.login.clone(), calls }),
             },

@@ -9,7 +9,7 @@ use super::grouping::{Grouping, Varying};
 use super::identity::canonical;
 use super::order::Readers;
 use super::source::Chain;
-use super::{Form, Layout, order, verify};
+use super::{Form, Layout, limit, order, verify};
 use crate::catalog::Table;
 use crate::config::PreaggregateRule;
 use crate::reason::{Decline, Reason};
@@ -181,6 +181,24 @@ impl Candidate {
         moved.standalone.edit_literals(edit);
         let (bounds, rest) = Bounds::take_from(terms, &self.time, context).ok()?;
         rest.is_empty().then_some(Self { bounds, ..moved })
+    }
+
+    /// Whether the statement's result has one row for each group, if there are at most so many.
+    pub fn answers_with_each_group(&self, groups: u64) -> bool {
+        let outer = &self.outer;
+        let drops_rows = outer.distinct
+            || outer.having.is_some()
+            || outer.qualify.is_some()
+            || outer.limit_by.is_some()
+            || outer.limit.offset.iter().any(|offset| offset.as_integer() != Some(0))
+            || outer.limit.count.iter().any(|count| count.as_integer() < Some(groups.into()));
+        let adds_rows =
+            outer.order_by.iter().any(|order| order.fill.is_some()) || limit::expands_arrays(outer);
+        self.is_whole_statement
+            && !self.keys.is_empty()
+            && !outer.has_subtotals()
+            && !drops_rows
+            && !adds_rows
     }
 
     /// Roughly the nodes in its trees.

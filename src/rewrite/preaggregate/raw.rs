@@ -33,19 +33,20 @@ impl Candidate {
         }
     }
 
-    /// A true condition that reads no row and needs the grants of the original. A raw branch that finds no row
-    /// would do too, but takes ClickHouse longer to plan.
-    pub(super) fn naming_its_columns(&self) -> Expr {
+    /// A true condition that reads no row and needs the grants of the original.
+    ///
+    /// To find the columns of a `view`, ClickHouse checks its grants as DESCRIBE does. Since only a type is
+    /// asked for, it then runs nothing, which takes half the time of a subquery that finds no row.
+    pub(super) fn naming_its_columns(&self) -> String {
         let raw = self.raw(Form::Values, self.bounds.terms().cloned());
         let columns = columns_in(raw.exprs().into_iter().chain(&self.sort_keys));
-        let select = Select {
-            columns: vec![Expr::call("ignore", columns)],
-            from: raw.from,
-            filter: Some(Expr::integer(0)),
-            ..Select::default()
-        };
-        let zero = Expr::call("ifNull", [Expr::Subquery(Box::new(select.into())), Expr::integer(0)]);
-        Expr::operator("not", [zero])
+        let select =
+            Select { columns: vec![Expr::call("ignore", columns)], from: raw.from, ..Select::default() };
+        match self.table.is_merge_tree() {
+            true => format!("toTypeName(1 IN (SELECT 1 FROM view({select}))) != ''"),
+            // Only running it checks the grants on the tables behind this one.
+            false => format!("NOT ifNull(({select} WHERE 0), 0)"),
+        }
     }
 
     /// Whether the original needs a grant that the raw SELECT does not.

@@ -8,7 +8,7 @@ use crate::reason::{Decline, Reason};
 use crate::rewrite::Settings;
 use crate::sql::ast::{GroupBy, Relation, Select, Statement};
 use crate::sql::{Expr, list, quote, unquote};
-use crate::stored::{STORED, Shape, Slice, StoredColumn, rows_are_present, rows_of};
+use crate::stored::{STORED, Shape, Slice, StoredColumn, assumptions_hold, rows_are_present, rows_of};
 use crate::time::{Range, Tiling};
 
 /// How one candidate is read.
@@ -24,6 +24,8 @@ pub struct Read<'a> {
     pub exact_range: Option<Range>,
     /// An earlier read has shown that these very bounds hold over these very spans.
     pub bounds_are_confirmed: bool,
+    /// Missing stored rows will be seen by the number of rows in the result.
+    pub is_counted: bool,
     /// More SQL that must be true for the read to be right.
     pub assumptions: &'a [String],
 }
@@ -130,8 +132,12 @@ impl Read<'_> {
             assumptions.extend(whole.map(|span| candidate.bounds.end_at(span, &candidate.time).to_string()));
         }
         assumptions.extend_from_slice(self.assumptions);
-        let checks =
-            rows_are_present(&self.shape.table, slices, self.layout.form == Form::States, &assumptions);
+        let checks = match self.is_counted {
+            true => assumptions_hold(&assumptions).map_or("1".into(), |check| format!("{check} = 0")),
+            false => {
+                rows_are_present(&self.shape.table, slices, self.layout.form == Form::States, &assumptions)
+            }
+        };
         let mut sql = format!("{stored} PREWHERE {} WHERE {checks}", rows_of(slices));
         let raw = whole.is_none().then(|| {
             let unstored = spans.iter().map(|span| candidate.time.outside(*span));

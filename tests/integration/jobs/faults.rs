@@ -101,6 +101,44 @@ fn a_hopeless_shape_rests_until_it_is_invalidated() {
 }
 
 #[test]
+fn a_repeated_read_sees_lost_rows_by_their_number() {
+    let store = Store::sqlite();
+    let proxy = store.setup("").start();
+    let days = |from: &str, rest: &str| {
+        format!(
+            "SELECT toDate(timestamp) AS day, count() AS n FROM shop.events \
+             WHERE timestamp >= '2026-02-{from}' AND timestamp < '2026-02-15' GROUP BY day {rest}"
+        )
+    };
+    let is_counted = |sql: &str| {
+        let id = unique("read");
+        proxy.query(Call::sql(sql).param("query_id", &id)).ok().expect("hit");
+        clickhouse().logged("count()", &format!("query_id = '{id}' AND query LIKE '%rows are missing%'")) == 0
+    };
+    recovers(&proxy, &days("01", ""));
+    let table = proxy.stored_tables().remove(0);
+    let lose_a_day = format!(
+        "ALTER TABLE {table} DELETE WHERE time_window_start = '2026-02-04' SETTINGS mutations_sync = 1"
+    );
+    for (sql, shows_loss) in [
+        (days("01", ""), true),
+        (days("03", "ORDER BY n LIMIT 1000"), true),
+        (days("03", "ORDER BY day LIMIT 5"), false),
+        (days("01", "ORDER BY day WITH FILL"), false),
+        (days("01", "ORDER BY day LIMIT 1 BY toMonday(day)"), false),
+        (days("01", "HAVING n > 1"), false),
+        (format!("SELECT sum(n) FROM ({})", days("01", "")), false),
+    ] {
+        for loss in [lose_a_day.clone(), format!("TRUNCATE TABLE {table}")] {
+            recovers(&proxy, &sql);
+            assert_eq!(is_counted(&sql), shows_loss, "{sql}");
+            clickhouse().run(loss);
+            proxy.same(&sql).expect("fallback");
+        }
+    }
+}
+
+#[test]
 fn lost_rows_and_tables_are_filled_again() {
     let store = Store::sqlite();
     let mut proxy = store.setup("").start();
