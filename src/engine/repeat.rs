@@ -21,8 +21,11 @@ impl Engine {
         for key in served.iter().filter_map(|it| bounds_key(plan, it)) {
             self.confirmed_bounds.insert(key, ());
         }
-        // A server that gives no summary reads as zero.
-        if let Some(key) = rows_key(plan, served).filter(|_| result_rows > 0) {
+        // The jobs say what the count can be. A server that gives no summary reads as zero.
+        let slices = served.iter().flat_map(|it| it.tiling.pieces());
+        let whole = slices.clone().filter(|slice| slice.range == slice.job_range);
+        let possible = whole.map(|it| it.job_rows).sum::<u64>().max(1)..=slices.map(|it| it.job_rows).sum();
+        if let Some(key) = rows_key(plan, served).filter(|_| possible.contains(&result_rows)) {
             self.row_counts.entry(key).or_insert(result_rows);
         }
     }
@@ -55,6 +58,6 @@ fn rows_key(plan: &Plan, served: &[Served]) -> Option<Key> {
         && part.candidate.answers_with_each_group(slices.iter().map(|slice| slice.job_rows).sum());
     is_one_for_one.then(|| {
         let slices: Vec<_> = slices.iter().map(|slice| (&slice.job_id, slice.range)).collect();
-        Key::of(&(plan.key, slices))
+        Key::of(&(plan.key, slices, &plan.question.url_settings))
     })
 }

@@ -237,8 +237,11 @@ impl<'a> Envelope<'a> {
 
     /// The same request with `sql` in a plain body. With `wait`, the head of its answer tells how it ended.
     pub fn with_sql(&self, content: &Content, sql: &str, wait: bool) -> Rewritten {
-        let is_replaced =
-            |name: &[u8]| matches!(name, b"query" | b"decompress") || wait && name == b"wait_end_of_query";
+        let is_replaced = |name: &[u8]| match name {
+            b"query" | b"decompress" => true,
+            b"wait_end_of_query" | b"http_wait_end_of_query" => wait,
+            _ => false,
+        };
         let kept = self.url.params.iter().filter(|param| !is_replaced(&param.name)).map(|param| param.raw);
         // Without any parameter, a GET would be a ping.
         let added: &[u8] = if wait { b"wait_end_of_query=1" } else { b"query=" };

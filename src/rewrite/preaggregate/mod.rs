@@ -78,8 +78,12 @@ impl<'a> Aggregations<'a> {
             }
         }
         chains.truncate(MAX_CANDIDATES);
+        // ClickHouse names such a column for its value.
+        let mut columns = selects.iter().flat_map(|it| &it.select.columns).filter(|it| it.alias().is_none());
         if chains.is_empty() {
             Err(nearest_miss.into())
+        } else if columns.any(|column| column.calls().any(|call| call.name == "exists")) {
+            Err(Reason::Unsupported.because("a column with EXISTS and no alias"))
         } else {
             Ok(Self { query: &statement.query, selects, chains })
         }

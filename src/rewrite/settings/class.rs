@@ -9,7 +9,7 @@ pub enum Class {
     Neutral,
     /// Acts on the response alone. Our own queries for the caller leave it out.
     Response,
-    /// Cuts the final result, perhaps between blocks.
+    /// Cuts the final result short or into frames, perhaps between blocks.
     Cut,
     /// Wraps the final result in SQL of its own.
     Wrap,
@@ -27,7 +27,7 @@ pub enum Class {
 
 /// Names, with `*` for any start or end. The first class with a match wins.
 const CLASSES: &[(Class, &str)] = &[
-    (Class::Cut, "result_overflow_mode limit offset page"),
+    (Class::Cut, "result_overflow_mode limit offset page framing_output_format"),
     (Class::Wrap, "select filter order sort additional_result_filter"),
     (
         Class::Stop,
@@ -46,7 +46,7 @@ const CLASSES: &[(Class, &str)] = &[
     ),
     (
         Class::Response,
-        "format output_format default_format compression framing_output_format extremes http_* enable_http_compression
+        "format output_format default_format compression extremes http_* enable_http_compression
          add_http_cors_header send_progress_in_http_headers send_logs_* send_profile_events network_*
          output_format_write_statistics output_format_pretty_* output_format_parallel_formatting max_result_rows
          max_result_bytes wait_end_of_query cancel_http_readonly_queries_on_client_close replace_running_query*

@@ -92,7 +92,10 @@ impl Settings {
             {
                 settings.requested.insert(name.clone(), value.clone());
             }
-            if default(context.server, &name).as_ref() == Some(&value) {
+            // ClickHouse shows a profile's or a session's `limit` as changed, but with its default value.
+            let may_be_hidden =
+                matches!(class, Some(Class::Cut | Class::Wrap)) && !requested.contains_key(&name);
+            if default(context.server, &name).as_ref() == Some(&value) && !may_be_hidden {
                 continue;
             }
             match class {

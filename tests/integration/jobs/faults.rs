@@ -136,6 +136,22 @@ fn a_repeated_read_sees_lost_rows_by_their_number() {
             proxy.same(&sql).expect("fallback");
         }
     }
+
+    let sql = days("01", "ORDER BY day");
+    recovers(&proxy, &sql);
+    for _ in 0..2 {
+        proxy.same(Call::sql(&sql).param("http_wait_end_of_query", 0)).expect("hit");
+    }
+    // With a limit, a later row takes the place of a lost one.
+    let session = unique("session");
+    let call = |sql: &str| Call::sql(sql).param("session_id", &session);
+    proxy.query(call("SET limit = 5")).ok();
+    let from_mid_job = days("03", "ORDER BY day").replace("02-15", "02-12");
+    for _ in 0..2 {
+        proxy.same(call(&from_mid_job)).expect("hit");
+    }
+    clickhouse().run(lose_a_day);
+    proxy.same(call(&from_mid_job)).expect("fallback");
 }
 
 #[test]
