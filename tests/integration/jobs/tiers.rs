@@ -42,7 +42,7 @@ fn tiers_serve_until_one_of_their_windows_changes() {
 fn a_tier_that_saves_nothing_is_neither_read_nor_tried_again() {
     let proxy = Proxy::start();
     // No person's second recurs, so merging leaves as many rows.
-    let sql = "SELECT count() FROM (SELECT person_id, toString(timestamp) AS at, count() FROM shop.events \
+    let sql = "SELECT count() FROM (SELECT person_id, cityHash64(timestamp) AS at, count() FROM shop.events \
                WHERE timestamp >= '2026-02-12' AND timestamp < '2026-02-16' GROUP BY person_id, at)";
     proxy.same(sql).expect("fill");
     proxy.same(sql).expect("hit");
