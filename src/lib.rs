@@ -27,6 +27,7 @@ mod time;
 mod tls;
 mod upstream;
 mod warehouse;
+mod workers;
 
 pub use cli::main;
 

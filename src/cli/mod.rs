@@ -24,9 +24,6 @@ use clap::{Parser, Subcommand};
 use crate::app::{App, Failure};
 use crate::config::{self, Config, RuleFolder};
 
-/// The planner recurses over deeply nested SQL.
-const STACK_BYTES: usize = 8 << 20;
-
 #[derive(Parser)]
 #[command(version, about)]
 struct Cli {
@@ -94,8 +91,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> Result<ExitCode, Failure> {
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK_BYTES).enable_all().build()?;
+    let runtime = crate::workers::runtime()?;
     // On a worker, since the main thread's stack is not ours to size.
     let ended = runtime.block_on(runtime.spawn(cli.command.run(cli.config)));
     runtime.shutdown_background();

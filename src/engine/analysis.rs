@@ -12,6 +12,7 @@ use crate::reason::Reason;
 use crate::rewrite::Settings;
 use crate::rewrite::preaggregate::{Aggregations, Candidate, Planned, Tables, outline};
 use crate::sql::{Move, RESERVED_PREFIX, Stencil, quote};
+use crate::workers::aside;
 
 pub struct Analysis {
     /// The same for every query that differs from this one only in constants that no check depends on.
@@ -64,7 +65,7 @@ impl Engine {
             return Ok(analysis);
         }
 
-        let (analysis, kept) = analyse(question, aggregations, settings, &tables)?;
+        let (analysis, kept) = aside(|| analyse(question, aggregations, settings, &tables))?;
         let Analysis { candidates, declined, .. } = &analysis;
         let known = Known {
             analysis: Analysis {

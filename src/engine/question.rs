@@ -15,6 +15,10 @@ use crate::rewrite::{Context, Settings};
 use crate::sql::ast::Statement;
 use crate::sql::{self, Move, ParseError, Stencil};
 use crate::warehouse;
+use crate::workers::aside;
+
+/// SQL that takes about a millisecond to parse.
+const QUICK_BYTES: usize = 8 << 10;
 
 pub struct Question {
     /// The SQL as it came, with its `Identifier` parameters bound.
@@ -103,7 +107,8 @@ impl Engine {
         if let Some(statement) = self.statements.get(key, &stencil, moved) {
             return Ok(statement);
         }
-        let mut statement = sql::parse(text)?;
+        let mut statement =
+            if text.len() < QUICK_BYTES { sql::parse(text) } else { aside(|| sql::parse(text)) }?;
         statement.query.number();
         self.statements.insert(
             key,
