@@ -48,7 +48,18 @@ fn a_filter_on_a_tag_uses_the_bloom_filter_or_else_does_without() {
         assert!(read("read_bytes", &equals(&proxy, call, by_hand.clone())) < all / 4);
     }
     clickhouse().run(shop.of("ALTER TABLE shop.requests DROP INDEX tag_bloom, DROP COLUMN tag_hashes"));
-    equals(&proxy, count("tags['release'] = '1.1'"), count(&format!("{RELEASE} = '1.1'"))).expect("fallback");
+    // The faster query is tried until its check is next repeated, which may be at once.
+    equals(&proxy, count("tags['release'] = '1.1'"), count(&format!("{RELEASE} = '1.1'")))
+        .expect_any(&["fallback", "rewrite"]);
+}
+
+#[test]
+fn a_faster_query_that_fails_as_it_runs_is_followed_by_the_plain_one() {
+    let proxy = Proxy::with_rules(
+        "[[translate]]\nname = 'fails'\ntable = 'shop.requests'\nfrom = 'status = {n}'\n\
+         to = 'throwIf(status = {n})'\nfor_speed = true",
+    );
+    proxy.same("SELECT count() FROM requests WHERE status = 500").ok().expect("fallback");
 }
 
 #[test]
