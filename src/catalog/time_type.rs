@@ -16,6 +16,10 @@ impl TimeType {
         Self::of(&parse_expr(data_type).ok()?)
     }
 
+    pub fn zone(&self) -> Option<&str> {
+        if let Self::Instant { zone, .. } = self { zone.as_deref() } else { None }
+    }
+
     /// A type is spelled like a name or a call.
     fn of(data_type: &Expr) -> Option<Self> {
         let (name, args) = match data_type {

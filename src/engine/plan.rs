@@ -92,11 +92,6 @@ impl Part {
         }
     }
 
-    /// Whether storage holds all that its bounds let through, so that no raw row is read.
-    pub fn is_stored_whole(&self) -> bool {
-        self.exact_range.is_some_and(|range| self.spans == [range])
-    }
-
     pub fn declined(&self, why: Decline) -> Declined {
         Declined::of(&self.candidate, why)
     }

@@ -39,11 +39,11 @@ impl Engine {
 /// moves, ClickHouse may skip a nested SELECT, and a range with ragged edges seldom comes twice.
 fn bounds_key(plan: &Plan, served: &Served) -> Option<Key> {
     let part = &plan.parts[served.part];
-    let bounds = &part.candidate.bounds;
-    (part.is_stored_whole() && part.candidate.is_whole_statement && !bounds.read_the_clock()).then(|| {
+    let (bounds, range) = (&part.candidate.bounds, part.read(Some(&served.tiling)).whole_range()?);
+    (part.candidate.is_whole_statement && !bounds.read_the_clock()).then(|| {
         let terms: Vec<_> = bounds.terms().map(ToString::to_string).collect();
         let meaning = (&plan.question.params, &plan.settings.text);
-        Key::of(&(plan.key, terms, meaning, served.tiling.stored(), &part.spans))
+        Key::of(&(plan.key, terms, meaning, range))
     })
 }
 
@@ -52,8 +52,7 @@ fn rows_key(plan: &Plan, served: &[Served]) -> Option<Key> {
     let [Served { part, tiling, .. }] = served else { return None };
     let (part, slices) = (&plan.parts[*part], tiling.pieces());
     let is_one_for_one = part.layout.form == Form::Values
-        && part.is_stored_whole()
-        && tiling.stored() == part.spans
+        && part.read(Some(tiling)).whole_range().is_some()
         && !plan.settings.cuts_result
         && part.candidate.answers_with_each_group(slices.iter().map(|slice| slice.job_rows).sum());
     is_one_for_one.then(|| {

@@ -23,7 +23,9 @@ pub use expr::{Call, Expr, Over, Star};
 pub use lexer::{tokens, with_typed_placeholders};
 pub use parser::{bind_identifiers, parse, parse_expr, parse_string_map};
 pub use print::list;
-pub use resolve::{Budget, Names, RESERVED_PREFIX, SOURCE, column, column_of, expands, is_lambda_parameter};
+pub use resolve::{
+    Budget, Names, RESERVED_PREFIX, SOURCE, column, column_of, expands, expansions, is_lambda_parameter,
+};
 pub use scope::{Origin, Scope, Scoped, scoped_selects};
 pub use script::statements;
 pub use stencil::{Move, Stencil};

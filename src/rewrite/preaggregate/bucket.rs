@@ -3,9 +3,11 @@
 use chrono_tz::Tz;
 
 use super::{Candidate, Form, Layout};
+use crate::catalog::TimeType;
 use crate::rewrite::Context;
 use crate::rewrite::time::estimate::{Estimator, Value};
-use crate::rewrite::time::{TimeColumn, monotonic, text};
+use crate::rewrite::time::monotonic::{Rising, rising};
+use crate::rewrite::time::{TimeColumn, text};
 use crate::sql::{Expr, list};
 use crate::stored::ShapeId;
 use crate::time::{Grid, Range};
@@ -19,11 +21,12 @@ pub struct Bucket {
 
 impl Bucket {
     pub fn among(keys: &[Expr], time: &TimeColumn, context: &Context) -> Option<Self> {
-        let rises = |key: &Expr| monotonic::rises(&time.expanded(key), time, context);
+        let rises = |key: &Expr| rising(key, time, context).is_some();
         // Text need not rise: it is enough that the rows of one group share a date.
         let date_of = |key: &Expr| {
             let args = text::date_shown_by(key)?;
-            monotonic::is_time(&time.expanded(&args[0]), time, context).then(|| Expr::call("toDate", args))
+            matches!(rising(&args[0], time, context), Some(Rising::Time { .. }))
+                .then(|| Expr::call("toDate", args))
         };
         let keys: Vec<_> = (keys.iter())
             .filter_map(|key| if rises(key) { Some(key.clone()) } else { date_of(key).filter(rises) })
@@ -31,7 +34,7 @@ impl Bucket {
         let estimator = Estimator::new(time, context);
         let zone = |part: &Expr| match estimator.value(part)? {
             // A cast names it in its type.
-            Value::Text(text) => text.split('\'').nth(1).unwrap_or(&text).parse().ok(),
+            Value::Text(text) => text.parse().ok().or_else(|| TimeType::parse(&text)?.zone()?.parse().ok()),
             _ => None,
         };
         // The innermost comes first, and decides where the bucket starts.

@@ -9,7 +9,7 @@ use super::grouping::{Grouping, Varying};
 use super::identity::canonical;
 use super::order::Readers;
 use super::source::Chain;
-use super::{Form, Layout, limit, order, verify};
+use super::{Form, Layout, order, verify};
 use crate::catalog::Table;
 use crate::config::PreaggregateRule;
 use crate::reason::{Decline, Reason};
@@ -192,8 +192,8 @@ impl Candidate {
             || outer.limit_by.is_some()
             || outer.limit.offset.iter().any(|offset| offset.as_integer() != Some(0))
             || outer.limit.count.iter().any(|count| count.as_integer() < Some(groups.into()));
-        let adds_rows =
-            outer.order_by.iter().any(|order| order.fill.is_some()) || limit::expands_arrays(outer);
+        let adds_rows = outer.order_by.iter().any(|order| order.fill.is_some())
+            || outer.exprs().into_iter().any(sql::expands);
         self.is_whole_statement
             && !self.keys.is_empty()
             && !outer.has_subtotals()

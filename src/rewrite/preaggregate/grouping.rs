@@ -10,7 +10,7 @@ use crate::reason::{Decline, Reason};
 use crate::rewrite::purity::{self, is_constant};
 use crate::rewrite::{Context, Settings};
 use crate::sql::ast::{GroupBy, Select};
-use crate::sql::{Call, Expr, Names, Over, RESERVED_PREFIX};
+use crate::sql::{Call, Expr, Names, Over, RESERVED_PREFIX, expansions};
 
 /// The most keys and aggregates, together, that one shape stores.
 const MAX_COLUMNS: usize = 500;
@@ -129,10 +129,6 @@ impl Grouping {
         };
         Ok(Self { keys, aggregates, outer, varying })
     }
-}
-
-fn expansions(expr: &Expr) -> impl Iterator<Item = &Call> {
-    expr.calls().filter(|call| call.name == "arrayJoin")
 }
 
 /// ClickHouse ignores a WINDOW that nothing refers to, and with it the aggregates in its definition.

@@ -3,7 +3,7 @@
 
 use crate::reason::{Decline, Reason};
 use crate::sql::ast::{Join, Select, Window};
-use crate::sql::{Call, Expr, Over};
+use crate::sql::{Call, Expr, Over, expands};
 
 pub fn is_unsorted(select: &Select) -> bool {
     select.has_limit() && select.order_by.is_empty()
@@ -14,7 +14,7 @@ pub fn most_rows(select: &Select) -> Result<&Expr, Decline> {
     let keeps_first =
         select.limit_by.is_none() && select.limit.offset.as_ref().is_none_or(|it| it.as_integer() == Some(0));
     // These rows come about after a window has counted the others.
-    let adds_rows = expands_arrays(select);
+    let adds_rows = select.exprs().into_iter().any(expands);
     // Counting would hold a whole product in memory, where the limit stops it early.
     let is_product = select.joins.iter().any(|join| match join {
         Join::Table { on, using, .. } => on.is_none() && using.is_empty(),
@@ -23,12 +23,6 @@ pub fn most_rows(select: &Select) -> Result<&Expr, Decline> {
     let is_countable = keeps_first && !adds_rows && !is_product && !select.totals && select.qualify.is_none();
     let count = select.limit.count.as_ref().filter(|_| is_countable);
     count.ok_or_else(|| Reason::RowOrder.because("LIMIT without ORDER BY"))
-}
-
-pub fn expands_arrays(select: &Select) -> bool {
-    let expands =
-        |call: &Call| ["arrayJoin", "unnest"].iter().any(|name| call.name.eq_ignore_ascii_case(name));
-    select.exprs().into_iter().flat_map(Expr::calls).any(expands)
 }
 
 pub fn guard(select: &mut Select) -> Result<(), Decline> {

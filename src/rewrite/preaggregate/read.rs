@@ -107,6 +107,11 @@ impl Read<'_> {
         Ok(select)
     }
 
+    /// The range of the bounds, if storage holds all of it, so that no raw row is read.
+    pub fn whole_range(&self) -> Option<Range> {
+        self.exact_range.filter(|range| self.tiling.is_some_and(|tiling| tiling.stored() == [*range]))
+    }
+
     /// The stored rows and the raw ones.
     ///
     /// It names every column that the original did, even where no raw row is needed: that is what makes
@@ -125,7 +130,7 @@ impl Read<'_> {
         };
 
         let (slices, spans) = (tiling.pieces(), tiling.stored());
-        let whole = self.exact_range.filter(|range| spans == [*range]);
+        let whole = self.whole_range();
         let mut assumptions = Vec::new();
         if !self.bounds_are_confirmed {
             assumptions.push(candidate.bounds.hold_over(&spans, &candidate.time).to_string());

@@ -1,8 +1,9 @@
 //! Reads a condition as bounds on time, in whichever way it spells them.
 
+use super::TimeColumn;
 use super::bounds::Bound;
 use super::estimate::{Estimator, Value};
-use super::{TimeColumn, monotonic};
+use super::monotonic::{self, Rising, rising};
 use crate::rewrite::Context;
 use crate::rewrite::purity::{self, is_constant};
 use crate::sql::{self, Expr};
@@ -50,7 +51,7 @@ pub fn ranges(term: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<V
                     value => std::slice::from_ref(value),
                 };
                 // IN casts each value to the type of the other side, which for these changes nothing.
-                let is_number = monotonic::is_number(&time.expanded(side), time, context);
+                let is_number = matches!(rising(side, time, context), Some(Rising::Number { .. }));
                 for value in values {
                     let is_date = value.as_string().is_some_and(|it| it.len() == 10 && it.contains('-'));
                     if !(if is_number { value.as_integer().is_some() } else { is_date }) {
@@ -130,14 +131,15 @@ fn bounds(condition: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<
         _ => return None,
     };
     let (side, constant) = if is_flipped { (right, left) } else { (left, right) };
+    let rising = rising(side, time, context);
     // ClickHouse reads such digits as one time in a row, and as another when it prunes parts.
-    let is_misread = monotonic::is_time(&time.expanded(side), time, context)
+    let is_misread = matches!(rising, Some(Rising::Time { .. }))
         && matches!(estimator.value(constant), Some(Value::Text(text))
             if ![10, 16, 19].contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit()));
     let is_bound = is_constant(constant)
         && !is_misread
         && purity::check(constant, &context.server.functions, true).is_ok()
-        && (is_age || monotonic::rises(&time.expanded(side), time, context));
+        && (is_age || rising.is_some());
 
     let mut zones = vec![time.zone()];
     if time.is_between_zones() && side.descendants().any(|part| *part == time.expr()) {

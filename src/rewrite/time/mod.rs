@@ -65,7 +65,8 @@ impl TimeColumn {
                 None => purity::alias_expression(&column.name, table, functions, budget).unwrap_or_default(),
             };
             let stored = expr.map(|expr| Expr::call("CAST", [expr, Expr::string(&column.data_type)]));
-            if let Some(stored) = stored.filter(|stored| monotonic::rises(stored, &time, context)) {
+            if let Some(stored) = stored.filter(|stored| monotonic::rising(stored, &time, context).is_some())
+            {
                 time.derived.insert(column.name.clone(), stored);
             }
         }
@@ -109,10 +110,7 @@ impl TimeColumn {
     }
 
     pub fn zone(&self) -> &str {
-        match &self.data_type {
-            TimeType::Instant { zone: Some(zone), .. } => zone,
-            _ => &self.server_zone,
-        }
+        self.data_type.zone().unwrap_or(&self.server_zone)
     }
 
     /// Whether `text` is a date, or else a time as ClickHouse writes this column and `is_for_column`.

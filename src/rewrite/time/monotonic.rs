@@ -37,7 +37,7 @@ const COUNTS: &[(&str, f64)] = &[
 
 /// What an expression that rises with time yields.
 #[derive(Clone, Copy)]
-enum Rising {
+pub enum Rising {
     /// As a number a date counts days, and adding to it adds days.
     Time { may_be_date: bool },
     /// Within these limits, which are kept to rule out overflow.
@@ -46,10 +46,11 @@ enum Rising {
     Text,
 }
 
-/// `expr` is resolved, and has its derived columns expanded.
-pub fn rises(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
-    let is_pure = purity::check(expr, &context.server.functions, false).is_ok();
-    is_pure && Proof { time, estimator: Estimator::new(time, context) }.of(expr).is_some()
+/// `None` unless the resolved expression is known to rise.
+pub fn rising(expr: &Expr, time: &TimeColumn, context: &Context) -> Option<Rising> {
+    let expr = time.expanded(expr);
+    purity::check(&expr, &context.server.functions, false).ok()?;
+    Proof { time, estimator: Estimator::new(time, context) }.of(&expr)
 }
 
 /// Whether it is the time from the column to a constant, such as `dateDiff('day', time, now())`, which falls.
@@ -63,21 +64,9 @@ pub fn is_age(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
         Some(("minus", [to, from])) if matches!(to.as_call(), Some(("now" | "today", []))) => (from, to),
         _ => return false,
     };
-    let from = time.expanded(from);
-    rises(&from, time, context)
-        && is_time(&from, time, context)
+    matches!(rising(from, time, context), Some(Rising::Time { .. }))
         && is_constant(to)
         && purity::check(to, &context.server.functions, true).is_ok()
-}
-
-/// Whether an expression that rises is a date or a time.
-pub fn is_time(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
-    matches!(Proof { time, estimator: Estimator::new(time, context) }.of(expr), Some(Rising::Time { .. }))
-}
-
-/// Whether an expression that rises is a number.
-pub fn is_number(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
-    matches!(Proof { time, estimator: Estimator::new(time, context) }.of(expr), Some(Rising::Number { .. }))
 }
 
 struct Proof<'a> {
@@ -171,7 +160,9 @@ impl Proof<'_> {
         args.iter().enumerate().all(|(position, arg)| match (name, position) {
             _ if !is_constant(arg) => self.stays_in_utc(arg),
             ("dateTrunc", 0) | ("formatDateTime", 1) => true,
-            ("CAST", 1) => arg.as_string().is_some_and(|to| to.split('\'').nth(1).is_none_or(is_utc)),
+            ("CAST", 1) => arg
+                .as_string()
+                .is_some_and(|to| TimeType::parse(&to).is_none_or(|to| to.zone().is_none_or(is_utc))),
             _ => match self.estimator.value(arg) {
                 Some(Value::Text(zone)) => is_utc(&zone),
                 Some(Value::Time { .. }) | None => false,

@@ -2,8 +2,8 @@
 
 use super::{Names, RESERVED_PREFIX, ambiguous};
 use crate::reason::{Decline, Reason};
-use crate::sql::Expr;
 use crate::sql::ast::Join;
+use crate::sql::{Call, Expr};
 
 /// The most arrays that `arrayJoin` may expand in one SELECT.
 const MAX_ARRAYS: usize = 16;
@@ -19,8 +19,14 @@ pub struct Expansion {
     resolved: Vec<Expr>,
 }
 
-pub fn expands(resolved: &Expr) -> bool {
-    resolved.calls().any(|call| call.name == "arrayJoin")
+/// The calls of `arrayJoin`, under any of its names.
+pub fn expansions(expr: &Expr) -> impl Iterator<Item = &Call> {
+    expr.calls()
+        .filter(|call| ["arrayJoin", "unnest"].iter().any(|name| call.name.eq_ignore_ascii_case(name)))
+}
+
+pub fn expands(expr: &Expr) -> bool {
+    expansions(expr).next().is_some()
 }
 
 impl Names<'_> {

@@ -11,7 +11,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
 
 use self::arrays::Expansion;
-pub use self::arrays::expands;
+pub use self::arrays::{expands, expansions};
 use self::input::Input;
 use super::ast::{Join, Select, Source};
 use super::{Call, Expr, MAX_DEPTH, MAX_NODES, Scope, Scoped, operator};
