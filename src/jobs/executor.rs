@@ -83,6 +83,10 @@ impl Batch {
         let queued = queued.map_err(|_| Reason::Filling.because("too many jobs are queued"))?;
         let (report, claim) = oneshot::channel();
         self.jobs.batches.clone().spawn(async move {
+            // A stop no longer waits for batches that begin after it, so their claims would stay pending.
+            if self.jobs.stopping.is_cancelled() {
+                return drop(report.send(Err(Reason::Filling.because("the proxy is stopping"))));
+            }
             let claimed = self.claim(&seen, wanted).await;
             let _ = report.send(claimed.as_ref().map(drop).map_err(|error| error.clone().into()));
             let claimed = claimed.unwrap_or_default();
