@@ -47,7 +47,11 @@ impl Demo {
 
     async fn show(&self, folder: &Path, direct: SocketAddr) -> Result<(), Failure> {
         let version = clickhouse::version(direct).await?;
-        let server = self.proxy(folder, direct).await?;
+        let server = match self.proxy(folder, direct, free_or_any).await {
+            Ok(server) => server,
+            // Another demo may have taken a port since we found it free.
+            Err(_) => self.proxy(folder, direct, |_| 0).await?,
+        };
         line(format_args!("ClickHouse {version} is up. Loading {} sample events.", HumanCount(self.rows)));
         let now = Utc::now();
         events::load(direct, self.rows, now).await?;
@@ -72,26 +76,29 @@ impl Demo {
     }
 
     /// From real files, so that the other commands work beside the demo and its rules can be edited.
-    async fn proxy(&self, folder: &Path, direct: SocketAddr) -> Result<Server, Failure> {
+    async fn proxy(
+        &self,
+        folder: &Path,
+        direct: SocketAddr,
+        choose: fn(u16) -> u16,
+    ) -> Result<Server, Failure> {
         let usual = Config::default();
-        let port = self.port.unwrap_or_else(|| free_or_any(usual.listen.port()));
-        let admin = if self.port == Some(usual.admin.listen.port()) {
-            0
-        } else {
-            free_or_any(usual.admin.listen.port())
-        };
+        let port = self.port.unwrap_or_else(|| choose(usual.listen.port()));
+        let admin =
+            if self.port == Some(usual.admin.listen.port()) { 0 } else { choose(usual.admin.listen.port()) };
         let config = format!(
             "listen = \"127.0.0.1:{port}\"\nadmin.listen = \"127.0.0.1:{admin}\"\nclickhouse.url = \"http://{direct}\"\n"
         );
-        fs::create_dir(folder.join("rules"))?;
+        fs::create_dir_all(folder.join("rules"))?;
         fs::write(folder.join("rules/events.toml"), include_str!("rules.toml"))?;
         fs::write(folder.join("config.toml"), config)?;
 
         let config = Config::load(&folder.join("config.toml"))?;
         let rules = RuleFolder::open(&config.rules, false)?;
         let app = App::new(config, rules.rules()).await?;
+        let server = Server::bind(app.clone()).await?;
         server::follow_rules(rules, app.metrics.clone())?;
-        Server::bind(app).await
+        Ok(server)
     }
 }
 
