@@ -45,9 +45,11 @@ fn is_closed(port: u16) -> bool {
 fn compares_and_exits() {
     let folder = folder();
     let printed = Output::of(demo(folder.path()).args(["--exit", "--port", "0"])).ok().stdout;
-    for words in ["direct", "X-Preagg: fill", "X-Preagg: hit", "The answers are equal: 90 rows"] {
+    for words in ["direct", "X-Preagg: fill", "X-Preagg: hit"] {
         assert!(printed.contains(words), "{printed}");
     }
+    // Just after midnight, today has no row yet.
+    assert!(["89", "90"].contains(&&after(&printed, "The answers are equal: ")[..2]), "{printed}");
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
 }
 

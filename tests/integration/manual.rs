@@ -28,6 +28,7 @@ fn run_examples(page: &str) {
             "toml" => load_configuration(text),
             "sql" if text.starts_with("SELECT") => {
                 let proxy = Proxy::with_rules(&rules);
+                keep_clear_of_the_hour(text);
                 proxy.same(text).ok().expect("fill");
                 proxy.same(text).ok().expect("hit");
             }

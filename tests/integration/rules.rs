@@ -89,14 +89,13 @@ fn a_warm_hit_is_one_query() {
     // Our queries for a caller carry its quota key. One of them is repeated every few seconds.
     let logged = || {
         let filter = format!(
-            "type = 'QueryFinish' AND quota_key = '{}' AND query NOT LIKE '%currentUser()%'",
+            "type = 'QueryStart' AND quota_key = '{}' AND query NOT LIKE '%currentUser()%'",
             proxy.database()
         );
         clickhouse().logged("count()", &filter)
     };
     let before = logged();
     (11..21).for_each(|minute| drop(proxy.query(marked(minute)).expect("hit")));
-    wait_for("the log", || logged() >= before + 10);
     assert_eq!(logged(), before + 10);
 }
 

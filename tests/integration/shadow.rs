@@ -316,6 +316,9 @@ fn a_replay_of_the_log_takes_each_querys_database_and_settings_and_none_of_ours(
     clickhouse().query(call().user("reader")).ok();
     clickhouse().query(call().user("reader")).ok();
     clickhouse().query(call().param("count_distinct_implementation", "uniq")).ok();
+    // ClickHouse logs the end of a query after it has answered.
+    let ended = format!("type = 'QueryFinish' AND query_kind = 'Select' AND current_database = '{database}'");
+    wait_for("the log", || clickhouse().logged("count()", &ended) >= 3);
     for _ in 0..2 {
         clickhouse().run("SYSTEM FLUSH LOGS");
         let replayed = proxy.cli(&["shadow", "replay", "--query-log", "--json"]).ok().json();

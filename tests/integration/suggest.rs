@@ -23,7 +23,7 @@ fn suggested_rules_work_and_the_rest_has_reasons() {
         "INSERT INTO other.events SELECT '2000-01-01', timestamp, toDate(timestamp) + 1 FROM shop.events",
     );
     let accelerated = [
-        daily() + " HAVING sleep(0.5) = 0",
+        daily() + " HAVING sleep(3) = 0",
         "SELECT count() FROM shop.requests WHERE ts >= now() - INTERVAL 12 HOUR AND date >= today() - 1".into(),
         "SELECT born, max(day), count() FROM other.events WHERE at >= '2026-02-01' AND at < '2026-03-01' GROUP BY 1".into(),
     ];
@@ -33,7 +33,10 @@ fn suggested_rules_work_and_the_rest_has_reasons() {
         "SELECT * FROM shop.teams".into(),
     ];
     accelerated.iter().chain(&passed).for_each(|sql| drop(server.run(sql)));
-    server.run("SYSTEM FLUSH LOGS");
+    // ClickHouse logs the end of a query after it has answered.
+    wait_for("the log", || {
+        server.logged("count()", "type = 'QueryFinish' AND query = 'SELECT * FROM shop.teams'") == 1
+    });
 
     let proxy = setup.write();
     let printed = proxy.cli(&["suggest"]).ok().stdout;

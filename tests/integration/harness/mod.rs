@@ -55,6 +55,13 @@ pub fn wait_for_some<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// If the SQL reads the clock, waits out the turn of the hour, and the moment a minute later when its window settles.
+pub fn keep_clear_of_the_hour(sql: &str) {
+    if sql.contains("now(") || sql.contains("today(") {
+        wait_for("a quiet moment", || !matches!(chrono::Utc::now().timestamp() % 3600, 3585..|..=3| 45..=63));
+    }
+}
+
 /// A name that no other test has, in this run or in an earlier one on the same server.
 pub fn unique(prefix: &str) -> String {
     static NEXT: AtomicU32 = AtomicU32::new(0);

@@ -271,6 +271,16 @@ impl Proxy {
         self.process.as_ref().map(Process::log).unwrap_or_default()
     }
 
+    /// Merges TOML into `config.toml`. It stops in good order, since a kill would leave jobs pending.
+    pub fn restart_with(&mut self, toml: &str) {
+        let mut config = fs::read_to_string(self.path("config.toml")).unwrap().parse().unwrap();
+        merge(&mut config, toml.parse().unwrap());
+        fs::write(self.path("config.toml"), config.to_string()).unwrap();
+        self.process().signal("TERM");
+        self.process().wait();
+        self.process().restart();
+    }
+
     /// To kill, restart or signal the proxy.
     pub fn process(&mut self) -> &mut Process {
         self.process.as_mut().expect("a proxy that was started")

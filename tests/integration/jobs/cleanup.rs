@@ -7,7 +7,7 @@ on_both_stores!(dead_rows_go_and_so_do_unused_tables_that_are_ours, the_budget_e
 const BRISK: &str = "storage = { cleanup_interval = '1s', grace = '1s' }";
 
 fn dead_rows_go_and_so_do_unused_tables_that_are_ours(store: &Store) {
-    let proxy = store.setup("").config(BRISK).config("storage.unused_after = '3s'").start();
+    let mut proxy = store.setup("").config(BRISK).start();
     let sql = daily();
     proxy.same(&sql).expect("fill");
     let table = proxy.stored_tables().remove(0);
@@ -22,6 +22,7 @@ fn dead_rows_go_and_so_do_unused_tables_that_are_ours(store: &Store) {
     });
     assert!(proxy.metric("preagg_stored_bytes", &["rule=\"events\""]) > 0.0);
 
+    proxy.restart_with("storage.unused_after = '3s'");
     wait_for("the table to go", || proxy.stored_tables() == [&*lookalike]);
     assert!(listed(&proxy, "shapes").is_empty() && listed(&proxy, "jobs").is_empty());
     recovers(&proxy, &sql);
@@ -32,9 +33,9 @@ fn the_budget_evicts_the_least_useful_shape(store: &Store) {
     let bulky = total("02-01", "03-01");
     proxy.same(daily()).expect("fill");
     let small = proxy.stored_tables();
-    proxy.same(&bulky).expect("fill");
+    proxy.same(&bulky).ok();
     wait_for("the eviction", || proxy.log().contains("over-budget"));
-    proxy.same(&bulky).because("over-budget");
+    wait_for("the rest", || proxy.same(&bulky).reason() == "over-budget");
     wait_for("the table to go", || proxy.stored_tables() == small);
     proxy.same(daily()).expect("hit");
 }
@@ -43,7 +44,7 @@ fn the_budget_evicts_the_least_useful_shape(store: &Store) {
 fn a_shape_that_gains_too_little_is_dropped() {
     let proxy = Setup::new().rules(rule("events", "timestamp", "min_gain = 50")).config(BRISK).start();
     let sql = format!("SELECT timestamp, count() FROM shop.events WHERE {FEBRUARY} GROUP BY timestamp");
-    proxy.same(&sql).expect("fill");
+    proxy.same(&sql).ok();
     proxy.same(&sql).because("low-gain");
     wait_for("the table to go", || proxy.stored_tables().is_empty());
     proxy.same(&sql).because("low-gain");

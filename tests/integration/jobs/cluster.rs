@@ -33,19 +33,15 @@ fn a_distributed_source_is_stored_on_one_server_or_over_the_cluster() {
         assert_ne!(shards[1].run(format!("SELECT count() FROM {table}")), "0");
         shards[1].run(format!("TRUNCATE TABLE {table}"));
     }
-    proxy.same(&sql).expect("fallback");
+    // The few tiers of the other query may all lie on the first shard.
+    proxy.same(daily()).expect("fallback");
+    recovers(&proxy, &daily());
     recovers(&proxy, &sql);
     shards[1].run(format!("DROP DATABASE {}", proxy.database()));
     recovers(&proxy, &sql);
 
     let tables = format!("SELECT count() FROM system.tables WHERE database = '{}'", proxy.database());
     let mut proxy = proxy;
-    let config = std::fs::read_to_string(proxy.path("config.toml")).unwrap();
-    let brisk = "[storage]\ncleanup_interval = '1s'\ngrace = '1s'\nunused_after = '1s'";
-    std::fs::write(proxy.path("config.toml"), config.replace("[storage]", brisk)).unwrap();
-    // A kill would leave a tier pending, which keeps its table until it has gone stale.
-    proxy.process().signal("TERM");
-    proxy.process().wait();
-    proxy.process().restart();
+    proxy.restart_with("storage = { cleanup_interval = '1s', grace = '1s', unused_after = '1s' }");
     wait_for("unused tables to go", || shards.iter().all(|shard| shard.run(&tables) == "0"));
 }

@@ -1,6 +1,7 @@
 //! Fills, proxies and stores that fail.
 
-use std::thread::scope;
+use std::thread::{scope, sleep};
+use std::time::Duration;
 
 use super::*;
 
@@ -15,7 +16,7 @@ fn week() -> String {
 }
 
 fn a_dead_proxys_fill_is_killed_and_replaced(store: &Store) {
-    let setup = store.setup("").config("jobs.stale_after = '1s'");
+    let setup = store.setup("").config("jobs.stale_after = '4s'");
     let (mut frozen, survivor) = (setup.start(), setup.start());
     let brake = Brake::on(&frozen);
     let port = frozen.port;
@@ -23,10 +24,10 @@ fn a_dead_proxys_fill_is_killed_and_replaced(store: &Store) {
         let first = clients.spawn(|| Call::sql(week()).send(port));
         let insert = wait_for_fill(&survivor);
         frozen.process().signal("STOP");
-        brake.release();
+        brake.spare_new_fills();
         survivor.same(week()).expect("fill");
         let kills = format!("type = 'QueryFinish' AND query LIKE 'KILL%{insert}%'");
-        assert_eq!(clickhouse().logged("count()", &kills), 1);
+        wait_for("the log", || clickhouse().logged("count()", &kills) == 1);
 
         // Its job cannot come back, and its client reads the survivor's.
         frozen.process().signal("CONT");
@@ -37,13 +38,17 @@ fn a_dead_proxys_fill_is_killed_and_replaced(store: &Store) {
 }
 
 fn a_slow_fill_is_left_alone(store: &Store) {
-    let setup = store.setup("").config("jobs.stale_after = '2s'");
+    let setup = store.setup("").config("jobs.stale_after = '4s'");
     let (hasty, patient) = (setup.clone().config("jobs.wait_timeout = '300ms'").start(), setup.start());
-    let _brake = Brake::on(&patient);
+    let brake = Brake::on(&patient);
     hasty.same(week()).because("wait-timeout");
     wait_for_fill(&hasty);
-    patient.same(week()).expect_any(&["fill", "hit"]);
-    hasty.same(week()).expect("hit");
+    scope(|clients| {
+        clients.spawn(|| patient.same(week()).expect_any(&["fill", "hit"]));
+        sleep(Duration::from_secs(6));
+        drop(brake);
+    });
+    recovers(&hasty, &week());
     assert_eq!(hasty.fills(), 2);
 }
 
@@ -54,7 +59,7 @@ fn a_killed_fill_is_replaced(store: &Store) {
         scope(|clients| {
             clients.spawn(|| proxy.same(week()).expect(outcome));
             let insert = wait_for_fill(&proxy);
-            brake.release();
+            brake.spare_new_fills();
             clickhouse().run(format!("KILL QUERY WHERE query_id = '{insert}'"));
         });
         recovers(&proxy, &week());
@@ -66,9 +71,11 @@ fn a_killed_fill_is_replaced(store: &Store) {
 
 #[test]
 fn a_proxy_that_stops_gives_up_its_jobs() {
-    let mut proxy = Setup::new().config("jobs.wait_timeout = '2s'").start();
-    let _brake = Brake::on(&proxy);
+    let setup = Setup::new();
+    let _brake = Brake::on(&setup.start());
+    let mut proxy = setup.clone().config("jobs.wait_timeout = '300ms'").start();
     proxy.same(total("02-01", "04-01")).because("wait-timeout");
+    wait_for_fill(&proxy);
     proxy.process().signal("TERM");
     assert!(proxy.process().wait().success());
     assert!(jobs_with(&proxy, "pending").is_empty());

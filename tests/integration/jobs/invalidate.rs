@@ -44,8 +44,8 @@ fn a_fill_in_flight_is_fenced(store: &Store) {
     scope(|clients| {
         clients.spawn(|| proxy.query(&sql).expect("fill"));
         wait_for_fill(&proxy);
-        brake.release();
         proxy.cli(&["invalidate", "--rule", "events", "--from", "2026-02-03", "--to", "2026-02-04"]).ok();
+        drop(brake);
     });
     proxy.same(&sql).expect("hit");
     assert_eq!(proxy.rows_filled(), 1 + 7 + 1);

@@ -75,8 +75,10 @@ fn recovers(proxy: &Proxy, sql: &str) {
     wait_for("a hit", || proxy.same(sql).ok().outcome() == "hit");
 }
 
-/// Makes each INSERT into the table of [`total`] take 3 seconds or more, without using the processor.
-struct Brake(String);
+/// Holds each INSERT into the table of [`total`] until it is dropped, or for a minute, with the processor idle.
+struct Brake {
+    database: String,
+}
 
 impl Brake {
     fn on(proxy: &Proxy) -> Self {
@@ -85,15 +87,26 @@ impl Brake {
 
     fn on_shape_of(proxy: &Proxy, sql: String) -> Self {
         proxy.same(sql).expect("fill");
-        let (view, table) = (format!("{}.brake", proxy.database()), &proxy.stored_tables()[0]);
+        let (database, table) = (proxy.database().to_owned(), &proxy.stored_tables()[0]);
+        // A sleep gives 0, and a running query sees what is added to a Set. An empty one would be folded away.
+        clickhouse().run(format!("CREATE TABLE {database}.gate ENGINE = Set AS SELECT 1 AS value"));
         clickhouse().run(format!(
-            "CREATE MATERIALIZED VIEW {view} ENGINE = Null AS SELECT job_id FROM {table} WHERE sleep(3) = 1"
+            "CREATE MATERIALIZED VIEW {database}.brake ENGINE = Null AS SELECT job_id FROM {table} WHERE job_id IN (
+                 SELECT '' FROM numbers(600) WHERE sleepEachRow(0.1) IN {database}.gate
+                 LIMIT 1 SETTINGS max_block_size = 1)"
         ));
-        Self(view)
+        Self { database }
     }
 
-    fn release(self) {
-        clickhouse().run(format!("DROP TABLE {}", self.0));
+    /// Those that have begun stay held.
+    fn spare_new_fills(&self) {
+        clickhouse().run(format!("DROP TABLE {}.brake", self.database));
+    }
+}
+
+impl Drop for Brake {
+    fn drop(&mut self) {
+        clickhouse().query(format!("INSERT INTO {}.gate SELECT 0", self.database));
     }
 }
 

@@ -124,7 +124,7 @@ fn arguments_are_values_of_their_types() {
         assert_same(&direct, &ask(args).expect("hit"));
     }
     assert!(ask(&format!(r"{range}, event = 'x\' OR 1 OR \'', teams = [1]")).ok().text().ends_with("\n0\n"));
-    ask("time_from = now() - INTERVAL 2 DAY, time_to = now(), event = currentUser(), teams = []")
+    ask("time_from = now() - INTERVAL 3 DAY, time_to = now(), event = currentUser(), teams = []")
         .ok()
         .expect("fill");
 
