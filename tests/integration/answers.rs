@@ -47,6 +47,7 @@ impl Case {
         if let Some(first) = &self.after {
             all.iter().find(|case| case.name == *first).unwrap().ask(proxy, range);
         }
+        keep_clear_of_the_hour(&self.sql);
         let [cold, warm, later] =
             [range, range, range.map(|at| at + 86_823)].map(|range| self.ask(proxy, range));
         match self.expect.as_str() {
@@ -119,4 +120,9 @@ fn dashboard_tools() {
 #[test]
 fn traps() {
     run(include_str!("../cases/traps.toml"));
+}
+
+#[test]
+fn later_bounds_and_states() {
+    run(include_str!("../cases/above.toml"));
 }

@@ -42,6 +42,13 @@ const BUCKETS: &[&str] = &[
     "dateDiff('day', toDateTime('2026-02-20 00:00:00'), timestamp, 'ZONE')",
 ];
 
+/// They have the type of the time column, so each of its bounds fits them too.
+const INSTANT_BUCKETS: &[&str] = &[
+    "toDateTime64(toStartOfDay(timestamp, 'ZONE'), 6)",
+    "toDateTime64(toStartOfHour(timestamp), 6)",
+    "toDateTime64(toStartOfInterval(timestamp, INTERVAL 700 MINUTE), 6)",
+];
+
 const KEYS: &[&str] = &[
     "country",
     "event",
@@ -104,6 +111,8 @@ const AGGREGATES: &[&str] = &[
     "retention(event = 'signup', revenue > 0)",
     "sum(revenue) / greatest(count(), 1)",
     "max(timestamp) - min(timestamp) > 3600",
+    "finalizeAggregation(uniqState(duration_ms))",
+    "finalizeAggregation(avgStateIf(duration_ms, revenue > 190))",
 ];
 
 const FILTERS: &[&str] = &[
@@ -218,11 +227,29 @@ fn select(rng: &mut Rng) -> (String, bool) {
     }
 }
 
+/// A SELECT with `LATER` in place of bounds that follow the aggregation, where its bucket is called `t`.
+fn bounded_later(rng: &mut Rng) -> String {
+    let (bucket, key) = (pick(rng, INSTANT_BUCKETS), pick(rng, &KEYS[..9]));
+    let (aggregate, filter) = (pick(rng, AGGREGATES), pick(rng, FILTERS));
+    let dataset = format!(
+        "SELECT {bucket} AS t, {key} AS k, {aggregate} AS a, uniqState(person_id) AS s FROM events \
+         WHERE {filter} GROUP BY t, k"
+    );
+    let plain = dataset.replace(", uniqState(person_id) AS s", "");
+    match rng.u8(..4) {
+        0 => format!("{plain} HAVING LATER"),
+        1 => format!("SELECT * FROM ({plain}) AS v WHERE LATER AND k IS NOT NULL"),
+        2 => format!("WITH v AS ({dataset}) SELECT k, count(), uniqMerge(s) FROM v WHERE LATER GROUP BY k"),
+        _ => format!("SELECT * FROM (SELECT t, count(a) FROM ({plain}) GROUP BY t) WHERE LATER"),
+    }
+}
+
 fn bounds(rng: &mut Rng) -> String {
     let mut bound = |end: &str, operators: [(&str, &str, &str); 2]| {
         let (side, constants) = if rng.bool() { BOUNDS[0] } else { pick(rng, BOUNDS) };
         let (constant, (infix, flipped, function)) =
             (pick(rng, constants).replace("@at", end), pick(rng, &operators));
+        let constant = if rng.u8(..10) == 0 { format!("(SELECT {constant})") } else { constant };
         match rng.u8(..7) {
             0 => format!("{constant} {flipped} {side}"),
             1 => format!("ifNull({function}({side}, {constant}), 0)"),
@@ -248,7 +275,9 @@ fn random_queries_have_equal_answers() {
         let proxy =
             Proxy::with_rules(rule("events", "timestamp", &format!("max_job_span = '30d'\n{window}")));
         for _ in 0..QUERIES_PER_PROXY / ranges_per_select {
-            let ((select, is_sorted), zone) = (select(&mut rng), pick(&mut rng, ZONES));
+            let (select, is_sorted) =
+                if rng.u8(..8) == 0 { (bounded_later(&mut rng), false) } else { select(&mut rng) };
+            let zone = pick(&mut rng, ZONES);
             let mut spelling = bounds(&mut rng);
             for _ in 0..ranges_per_select {
                 // The same spelling over another range is planned from memory.
@@ -257,7 +286,9 @@ fn random_queries_have_equal_answers() {
                 }
                 // Around the clock changes of March and April.
                 let start = 1_772_500_000 + rng.i64(0..20 * 86_400);
-                let sql = select.replace("BOUNDS", &spelling).replace("ZONE", zone);
+                let sql =
+                    select.replace("BOUNDS", &spelling).replace("LATER", &spelling.replace("timestamp", "t"));
+                let sql = sql.replace("ZONE", zone);
                 let sql = with_range(&sql, [start, start + rng.i64(2 * 86_400..18 * 86_400)]);
                 let ask = || if is_sorted { proxy.same_order(&sql) } else { proxy.same(&sql) };
                 match catch_unwind(AssertUnwindSafe(ask)) {

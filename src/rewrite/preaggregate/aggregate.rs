@@ -85,6 +85,39 @@ pub fn hides_order(name: &str, args: &[Expr]) -> bool {
     BLIND_TO_ORDER.contains(&name) && !matches!(args.first(), Some(Expr::Lambda(..)) | None)
 }
 
+pub fn gives_state(call: &Call, functions: &Functions) -> bool {
+    functions
+        .aggregate(&call.name)
+        .is_some_and(|name| name.combinators.iter().any(|it| it.ends_with("State")))
+}
+
+/// Whether it makes a value of the state that is its first argument.
+pub fn finishes_state(expr: &Expr, functions: &Functions) -> bool {
+    let Expr::Call(call) = expr else { return false };
+    match functions.aggregate(&call.name) {
+        Some(name) => {
+            matches!(name.combinators[..], [.., "Merge"] | [.., "Merge", "If"])
+                && !gives_state(call, functions)
+        }
+        None => ["finalizeAggregation", "runningAccumulate"].contains(&call.name.as_str()),
+    }
+}
+
+/// Where it stands among the children of a call, which start with the parameters.
+pub fn first_argument(expr: &Expr) -> usize {
+    if let Expr::Call(call) = expr { call.params.as_ref().map_or(0, Vec::len) } else { 0 }
+}
+
+/// How much of an aggregate's result can show in the answer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Seen {
+    Whole,
+    /// The elements of an array, but not their order.
+    Unordered,
+    /// The value of a state, but not its bytes, which depend on how it was put together.
+    Finished,
+}
+
 /// A resolved call of an aggregate function.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Aggregate {
@@ -95,13 +128,15 @@ pub struct Aggregate {
     in_parts: String,
     /// The source already holds states, and this call merges them.
     merges_states: bool,
+    /// The call has `-State`, so its value is the state.
+    is_state: bool,
 }
 
 impl Aggregate {
-    /// `None` if `call` is no aggregate. `is_order_hidden`: nothing can see the order of an array that it returns.
+    /// `None` if `call` is no aggregate.
     pub fn of(
         call: &Call,
-        is_order_hidden: bool,
+        seen: Seen,
         functions: &Functions,
         settings: &Settings,
     ) -> Result<Option<Self>, Decline> {
@@ -124,19 +159,26 @@ impl Aggregate {
             // With a size cap the order decides which elements are kept.
             let is_flat =
                 name.combinators.iter().all(|it| matches!(*it, "If" | "Distinct" | "Array" | "Merge"));
-            if !is_order_hidden || !is_flat || call.params.is_some() {
+            if seen != Seen::Unordered || !is_flat || call.params.is_some() {
                 return Err(Reason::RowOrder.because(&call.name));
             }
         } else if !is_mergeable(&name) {
             return Err(refuse());
         }
+        let (own_name, is_state) = (name.full(), gives_state(call, functions));
+        if let ([before @ .., "State"] | [before @ .., "State", "If"], Seen::Finished) =
+            (&name.combinators[..], seen)
+        {
+            name.combinators.truncate(before.len());
+        }
         if call.nulls.is_some() || name.combinators.iter().any(|it| it.ends_with("State")) {
             return Err(refuse());
         }
         Ok(Some(Self {
-            call: Call { name: name.full(), ..call.clone() },
+            call: Call { name: own_name, ..call.clone() },
             names: [name.base.to_owned(), call.name.clone()],
-            in_parts: in_parts(&name).ok_or_else(refuse)?,
+            in_parts: in_parts(&name).filter(|it| !is_state || *it == name.full()).ok_or_else(refuse)?,
+            is_state,
             merges_states: name.combinators.last() == Some(&"Merge"),
         }))
     }
@@ -200,12 +242,18 @@ impl Aggregate {
 
     /// The state over source rows.
     pub fn state(&self) -> Expr {
-        Call { name: format!("{}State", self.in_parts), ..self.call.clone() }.into()
+        let name = if self.is_state { self.call.name.clone() } else { format!("{}State", self.in_parts) };
+        Call { name, ..self.call.clone() }.into()
     }
 
     /// The finished value over a column of states.
     pub fn merged(&self, states: Expr) -> Expr {
-        self.over_states(states, "")
+        self.over_states(states, if self.is_state { "State" } else { "" })
+    }
+
+    /// The one finished value that a column has for a group.
+    pub fn picked(&self, values: Expr) -> Expr {
+        if self.is_state { self.merged(values) } else { Expr::call("any", [values]) }
     }
 
     /// One state for a column of states.

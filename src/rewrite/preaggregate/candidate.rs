@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::aggregate::Aggregate;
+use super::above::SoleReaders;
+use super::aggregate::{Aggregate, Seen, gives_state};
 use super::bucket::Bucket;
 use super::grouping::{Grouping, Varying};
 use super::identity::canonical;
@@ -27,6 +28,7 @@ const USES_TEXT: &str = "toString toJSON format concat CAST accurateCast arraySt
 pub struct Place<'a> {
     pub is_whole_statement: bool,
     pub readers: Readers<'a>,
+    pub sole_readers: &'a SoleReaders<'a>,
 }
 
 #[derive(Clone)]
@@ -84,9 +86,17 @@ impl Candidate {
         if table.is_view() {
             return Err(Reason::View.into());
         }
-        let names = chain.names(&table, context, settings, budget)?;
+        let resolve = || chain.names(&table, context, settings, budget);
+        let names = resolve()?;
+        let has_states =
+            select.exprs().into_iter().flat_map(Expr::calls).any(|it| gives_state(it, functions));
+        let columns_are = match has_states && place.sole_readers.finish_states(select, resolve()?, functions)
+        {
+            true => Seen::Finished,
+            false => Seen::Whole,
+        };
         let Grouping { keys, mut aggregates, mut outer, varying } =
-            Grouping::of(select, &names, context, settings)?;
+            Grouping::of(select, columns_are, &names, context, settings)?;
         aggregates
             .iter_mut()
             .try_for_each(|it| it.hash_as_clickhouse_would(&table, names.hides_expressions))?;
@@ -100,7 +110,17 @@ impl Candidate {
         check_match(rule, &aggregates, &terms, &Names::of_table(&table, functions, budget), context)?;
 
         let time = TimeColumn::of(&rule.time_column, &rule.derived_time, &table, context, settings, budget)?;
-        let (bounds, mut filter) = Bounds::take_from(terms, &time, context)?;
+        let (bounds, mut filter) = match Bounds::take_from(terms.clone(), &time, context) {
+            Err(Decline { reason: Reason::NoTimeBound, .. }) => {
+                let later = Bounds::implied_by(
+                    place.sole_readers.later_filters(chain.top(), resolve()?),
+                    &time,
+                    context,
+                );
+                Bounds::take_from([terms, later].concat(), &time, context)?
+            }
+            split => split?,
+        };
         filter.sort_by_cached_key(|term| canonical(term, context.params));
         filter.dedup();
 

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::aggregate::{Aggregate, hides_order};
+use super::aggregate::{Aggregate, Seen, finishes_state, first_argument, hides_order};
 use super::identity::canonical;
 use super::source;
 use crate::catalog::Functions;
@@ -49,6 +49,7 @@ fn unsupported(what: impl std::fmt::Display) -> Decline {
 impl Grouping {
     pub fn of(
         select: &Select,
+        columns_are: Seen,
         names: &Names,
         context: &Context,
         settings: &Settings,
@@ -91,7 +92,10 @@ impl Grouping {
         }
 
         let mut split = Split { keys: &keys, found: Vec::new(), functions, settings };
-        outer.exprs_mut().into_iter().try_for_each(|expr| split.replace(expr, false))?;
+        let mut columns = std::mem::take(&mut outer.columns);
+        columns.iter_mut().try_for_each(|column| split.replace(column, columns_are))?;
+        outer.exprs_mut().into_iter().try_for_each(|expr| split.replace(expr, Seen::Whole))?;
+        outer.columns = columns;
         // ClickHouse may give one set of rows to calls that differ to us, or that we put on two sides of the split.
         let left = outer.exprs().into_iter().flat_map(expansions).count();
         arrays.extend(keys.iter().flat_map(expansions).cloned());
@@ -301,13 +305,13 @@ struct Split<'a> {
 }
 
 impl Split<'_> {
-    fn replace(&mut self, expr: &mut Expr, is_order_hidden: bool) -> Result<(), Decline> {
+    fn replace(&mut self, expr: &mut Expr, seen: Seen) -> Result<(), Decline> {
         if let Some(index) = self.keys.iter().position(|key| key == expr) {
             *expr = Expr::name(key(index));
             return Ok(());
         }
         if let Expr::Call(call) = expr
-            && let Some(found) = Aggregate::of(call, is_order_hidden, self.functions, self.settings)?
+            && let Some(found) = Aggregate::of(call, seen, self.functions, self.settings)?
         {
             let known = self.found.iter().position(|known| known.value() == found.value());
             *expr = Expr::name(aggregate(known.unwrap_or(self.found.len())));
@@ -323,10 +327,16 @@ impl Split<'_> {
         if matches!(expr, Expr::Name(_)) && !is_constant(expr) {
             return Err(unsupported(format_args!("{expr} is neither a key nor inside an aggregate")));
         }
-        let hides_first = expr.as_call().is_some_and(|(name, args)| {
-            hides_order(name, args) || (is_order_hidden && name == "arrayDistinct")
-        });
+        let first_is = match expr.as_call() {
+            Some((name, args)) if hides_order(name, args) => Seen::Unordered,
+            Some(("arrayDistinct", _)) if seen == Seen::Unordered => Seen::Unordered,
+            _ if finishes_state(expr, self.functions) => Seen::Finished,
+            _ => Seen::Whole,
+        };
+        let first = first_argument(expr);
         let mut children = expr.children_mut().into_iter().enumerate();
-        children.try_for_each(|(index, child)| self.replace(child, hides_first && index == 0))
+        children.try_for_each(|(index, child)| {
+            self.replace(child, if index == first { first_is } else { Seen::Whole })
+        })
     }
 }

@@ -13,6 +13,7 @@
 //! The results are equal because each source row is counted once: a stored window lies wholly inside the
 //! bounds, and every other row is read raw under the query's own conditions.
 
+mod above;
 mod aggregate;
 mod bucket;
 mod candidate;
@@ -35,6 +36,7 @@ pub use read::{Read, keep_subquery_names, rewrite, session_is_unchanged};
 pub use shape::{Form, Layout};
 pub use verify::{outline, reading_nothing};
 
+use self::above::SoleReaders;
 use self::source::Chain;
 use super::{Context, Settings};
 use crate::catalog::Table;
@@ -102,11 +104,13 @@ impl<'a> Aggregations<'a> {
     pub fn plan(&self, context: &Context, settings: &Settings, tables: &Tables) -> Vec<Planned> {
         let budget = Budget::default();
         let readers = order::readers(self.query, &self.selects, context);
+        let sole_readers = SoleReaders::among(&self.selects, context);
         let plan = |chain: &Chain| {
             let place = candidate::Place {
                 is_whole_statement: std::ptr::eq(chain.top().select, self.selects[0].select)
                     && !chain.top().leads_union,
                 readers: readers.get(&chain.top().select.id).cloned().unwrap_or_default(),
+                sole_readers: &sole_readers,
             };
             for rule in rules_for(chain, context) {
                 let table = tables.get(&rule.name).cloned().unwrap_or(Err(Reason::TableUnknown.into()));

@@ -8,7 +8,7 @@ use crate::catalog::Functions;
 use crate::reason::{Decline, Reason};
 use crate::rewrite::Context;
 use crate::sql::ast::{Query, Select, Window};
-use crate::sql::{Expr, Origin, Over, Scoped};
+use crate::sql::{Call, Expr, Origin, Over, Scoped};
 
 const READS_NEIGHBOURS: &[&str] = &["rowNumberIn", "running", "neighbor", "block"];
 const COLLECTS_IN_ORDER: &[&str] = &[
@@ -100,6 +100,10 @@ pub fn check(
     guarded.map(|reader| limit::most_rows(reader).map(|_| reader.id)).collect()
 }
 
+pub fn reads_neighbours(call: &Call) -> bool {
+    READS_NEIGHBOURS.iter().any(|start| call.name.starts_with(start))
+}
+
 /// Whether a function of this SELECT depends on the order in which its rows arrive.
 fn sees_order(select: &Select, functions: &Functions) -> bool {
     let named = |name: &str| select.windows.iter().find(|(own, _)| own == name).map(|(_, window)| window);
@@ -109,7 +113,7 @@ fn sees_order(select: &Select, functions: &Functions) -> bool {
     };
     select.exprs().into_iter().flat_map(Expr::calls).any(|call| {
         let window = match &call.over {
-            None => return READS_NEIGHBOURS.iter().any(|start| call.name.starts_with(start)),
+            None => return reads_neighbours(call),
             Some(Over::Window(window)) => Some(window),
             Some(Over::Named(name)) => named(name),
         };

@@ -83,7 +83,7 @@ impl Read<'_> {
                 let name = grouping::aggregate(index);
                 let value = match self.layout.form {
                     Form::States => aggregate.merged(Expr::name(&name)),
-                    Form::Values if regroups => Expr::call("any", [Expr::name(&name)]),
+                    Form::Values if regroups => aggregate.picked(Expr::name(&name)),
                     Form::Values => Expr::name(&name),
                 };
                 (name, value)

@@ -112,9 +112,10 @@ impl<'a> Chain<'a> {
             if is_in_database || Some(key.as_str()) == alias || *key == self.table.to_string() {
                 found.push(filter.as_str());
             } else {
-                // A subquery's alias, or the table on the shards, could take the filter as well.
-                is_unclear |=
-                    self.sources().any(|source| source.alias.as_ref() == Some(key)) || table.local.is_some();
+                // A subquery's alias, the table on the shards or a SELECT with no FROM could take the filter.
+                is_unclear |= self.sources().any(|source| source.alias.as_ref() == Some(key))
+                    || table.local.is_some()
+                    || ["one", "system.one"].contains(&key.as_str());
             }
         }
         // ClickHouse applies the first that fits, and our raw branch has no alias to fit.

@@ -77,6 +77,15 @@ impl Bounds {
         Ok((Self { terms, alternatives, derived_columns }, rest))
     }
 
+    /// The bounds among conditions that may also hold aggregates.
+    pub fn implied_by(conditions: Vec<Expr>, time: &TimeColumn, context: &Context) -> Vec<Expr> {
+        let terms = conditions.into_iter().flat_map(|term| condition::factored(term, time));
+        terms
+            .filter(|term| purity::check(term, &context.server.functions, true).is_ok())
+            .filter(|term| condition::ranges(term, time, context).is_some_and(|it| !it.is_empty()))
+            .collect()
+    }
+
     pub fn terms(&self) -> impl Iterator<Item = &Expr> {
         self.terms.iter()
     }

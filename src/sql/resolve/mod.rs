@@ -6,6 +6,7 @@
 
 mod arrays;
 mod input;
+mod scalar;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
@@ -94,12 +95,15 @@ fn ambiguous<T>(name: &str) -> Result<T, Decline> {
 impl<'a> Names<'a> {
     /// The columns of a table and nothing else, for SQL that comes from a rule, a setting or a definition.
     pub fn of_table(table: &'a Table, functions: &'a Functions, budget: &'a Budget) -> Self {
-        let (aliases, input) = (HashMap::new(), Input::table(table));
+        Self::of_input(Input::table(table), functions, budget)
+    }
+
+    fn of_input(input: Input<'a>, functions: &'a Functions, budget: &'a Budget) -> Self {
         Self {
             functions,
             budget,
             scope: None,
-            aliases,
+            aliases: HashMap::new(),
             input,
             expansions: RefCell::default(),
             array_joins: Vec::new(),
@@ -157,7 +161,8 @@ impl<'a> Names<'a> {
 
     pub fn add_filter(&mut self, filter: Option<&Expr>) -> Result<(), Decline> {
         if let Some(filter) = filter {
-            let resolved = self.resolve(filter)?;
+            let mut resolved = self.resolve(filter)?;
+            self.inline_scalars(&mut resolved);
             self.filter.extend(resolved.terms("and").into_iter().cloned());
         }
         Ok(())

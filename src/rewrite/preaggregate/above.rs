@@ -1,0 +1,114 @@
+//! What follows an aggregation, as far as each SELECT is the only one to read the one before.
+
+use std::collections::HashMap;
+
+use super::aggregate::{finishes_state, first_argument, gives_state};
+use super::order;
+use crate::catalog::Functions;
+use crate::rewrite::Context;
+use crate::sql::ast::{Relation, Select, With};
+use crate::sql::{Call, Expr, Names, Origin, Scoped};
+
+/// More SELECTs than any tool stacks on an aggregation.
+const MAX_LEVELS: usize = 16;
+
+/// By the id of a SELECT: the one that has it in FROM, where no other can see its rows.
+pub struct SoleReaders<'a>(HashMap<usize, &'a Scoped<'a>>);
+
+impl<'a> SoleReaders<'a> {
+    pub fn among(selects: &'a [Scoped<'a>], context: &Context) -> Self {
+        // A CTE is also read by `x IN name`, so any bare name counts.
+        let mut mentions = HashMap::<&str, usize>::new();
+        for Scoped { select, .. } in selects {
+            let tables = select.sources().filter_map(|source| cte_name(&source.relation));
+            let parts = select.exprs().into_iter().flat_map(Expr::descendants);
+            let names = parts.filter_map(|part| match part {
+                Expr::Name(parts) if parts.len() == 1 => Some(parts[0].as_str()),
+                _ => None,
+            });
+            tables.chain(names).for_each(|name| *mentions.entry(name).or_default() += 1);
+        }
+        let read_by = |reader: &'a Scoped<'a>| {
+            let relation = &reader.select.from.as_ref()?.relation;
+            if cte_name(relation).is_some_and(|name| mentions[name] > 1) {
+                return None;
+            }
+            match reader.scope.origin(relation, &context.caller.database, &[]) {
+                Origin::Query(branches) if branches.len() == 1 => Some((branches[0].select.id, reader)),
+                _ => None,
+            }
+        };
+        Self(selects.iter().filter_map(read_by).collect())
+    }
+
+    /// The terms of HAVING and of the filters further up, in terms of the table. `names` are those of `level`.
+    ///
+    /// One that holds no aggregate is a function of the keys, and drops whole groups that nothing has looked at
+    /// yet. To drop their rows before they are aggregated gives the same answer.
+    pub fn later_filters(&self, mut level: &'a Scoped<'a>, mut names: Names<'a>) -> Vec<Expr> {
+        let mut terms = Vec::new();
+        for _ in 0..MAX_LEVELS {
+            if level.select.has_subtotals() || in_reach(level).any(order::reads_neighbours) {
+                break;
+            }
+            let having = level.select.having.iter().flat_map(|having| names.resolve(having));
+            having.for_each(|having| terms.extend(having.terms("and").into_iter().cloned()));
+
+            let Some(reader) = self.0.get(&level.select.id) else { break };
+            if !keeps_rows_apart(level) || in_reach(reader).any(order::reads_neighbours) {
+                break;
+            }
+            let known = names.filter.len();
+            let Ok(above) = names.read_by(Some(level.select), reader) else { break };
+            terms.extend_from_slice(&above.filter[known..]);
+            (level, names) = (reader, above);
+        }
+        terms
+    }
+
+    /// Whether nothing is done with the states among the columns of `select` but to finish them.
+    pub fn finish_states(&self, select: &Select, names: Names<'a>, functions: &Functions) -> bool {
+        let Some(reader) = self.0.get(&select.id) else { return false };
+        let Ok(names) = names.read_by(Some(select), reader) else { return false };
+        let finishes = |expr: &Expr| names.resolve(expr).is_ok_and(|it| !shows_state(&it, functions));
+        // Both compare the bytes of their columns.
+        !select.distinct && select.limit_by.is_none() && reader.select.exprs().into_iter().all(finishes)
+    }
+}
+
+fn cte_name(relation: &Relation) -> Option<&str> {
+    if let Relation::Named { database: None, name } = relation { Some(name) } else { None }
+}
+
+/// Its own expressions, and those that an alias from around it could bring in.
+fn in_reach<'a>(scoped: &Scoped<'a>) -> impl Iterator<Item = &'a Call> {
+    let around = scoped.scope.outer_definitions();
+    let aliases = around.filter_map(|with| if let With::Expr(expr) = with { Some(expr) } else { None });
+    scoped.select.exprs().into_iter().chain(aliases).flat_map(Expr::calls)
+}
+
+/// Whether each row of its result would be the same without the others. A setting can be a limit too.
+fn keeps_rows_apart(scoped: &Scoped) -> bool {
+    let select = scoped.select;
+    !select.has_limit()
+        && select.settings.is_empty()
+        && select.order_by.iter().all(|order| order.fill.is_none())
+        && in_reach(scoped).all(|call| call.over.is_none())
+}
+
+fn shows_state(expr: &Expr, functions: &Functions) -> bool {
+    match expr {
+        // It may be correlated.
+        Expr::Subquery(_) => true,
+        Expr::Call(call) if gives_state(call, functions) => true,
+        _ => {
+            let finished = finishes_state(expr, functions).then(|| first_argument(expr));
+            expr.children().into_iter().enumerate().any(|(index, child)| match child {
+                Expr::Call(call) if finished == Some(index) && gives_state(call, functions) => {
+                    child.children().into_iter().any(|it| shows_state(it, functions))
+                }
+                _ => shows_state(child, functions),
+            })
+        }
+    }
+}
