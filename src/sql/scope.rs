@@ -1,7 +1,7 @@
 //! What each SELECT of a statement can see: the CTEs and WITH aliases around it.
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, OnceLock};
 
 use super::ast::{Query, Relation, Select, Term, With};
 use super::{Expr, TableName};
@@ -19,8 +19,16 @@ pub struct Scoped<'a> {
 #[derive(Clone)]
 pub struct Scope<'a> {
     frame: Option<Arc<Frame<'a>>>,
-    /// How often the whole statement defines each name in a WITH.
-    definitions: Arc<HashMap<&'a str, usize>>,
+    whole: Arc<Whole<'a>>,
+}
+
+/// The names that the whole statement gives.
+struct Whole<'a> {
+    query: &'a Query,
+    /// How often a WITH defines each.
+    definitions: HashMap<&'a str, usize>,
+    /// For each other alias, the ids of the SELECTs that give it. Few statements need this.
+    aliases: OnceLock<HashMap<String, Vec<usize>>>,
 }
 
 struct Frame<'a> {
@@ -46,7 +54,8 @@ pub fn scoped_selects(query: &Query) -> Vec<Scoped<'_>> {
         *definitions.entry(name).or_default() += 1;
     }
     let mut all = Vec::new();
-    collect(query, &Scope { frame: None, definitions: Arc::new(definitions) }, &mut all);
+    let whole = Arc::new(Whole { query, definitions, aliases: OnceLock::new() });
+    collect(query, &Scope { frame: None, whole }, &mut all);
     all
 }
 
@@ -80,7 +89,7 @@ impl With {
 
 impl<'a> Scope<'a> {
     fn with_frame(&self, frame: Frame<'a>) -> Self {
-        Self { frame: Some(Arc::new(frame)), definitions: self.definitions.clone() }
+        Self { frame: Some(Arc::new(frame)), whole: self.whole.clone() }
     }
 
     fn inside(&self, select: &'a Select) -> Self {
@@ -135,7 +144,7 @@ impl<'a> Scope<'a> {
             Relation::Named { database: None, name } => name,
             Relation::Function { .. } | Relation::Built(_) => return Origin::Other,
         };
-        let mut definitions = self.definitions.get(name.as_str()).copied().unwrap_or(0);
+        let mut definitions = self.whole.definitions.get(name.as_str()).copied().unwrap_or(0);
         for (depth, frame) in self.frames().enumerate() {
             for (index, with) in
                 frame.select.with.iter().enumerate().filter(|(_, with)| with.name() == Some(name))
@@ -171,16 +180,56 @@ impl<'a> Scope<'a> {
 
     /// An alias from the WITH of a SELECT around this one.
     pub(super) fn outer_alias(&self, name: &str) -> Option<&'a Expr> {
-        self.definitions.get(name)?;
+        self.whole.definitions.get(name)?;
         self.outer_definitions().find_map(|with| match with {
             With::Expr(expr) if expr.alias() == Some(name) => Some(expr),
             _ => None,
         })
     }
 
-    /// Whether a second WITH could supply `name`, depending on where the CTE that we are in is used.
+    /// Whether `name` could be supplied from around this SELECT by other than its [`outer_alias`](Self::outer_alias).
+    ///
+    /// ClickHouse takes the nearest alias of any clause, and resolves the body of a CTE where it is used.
     pub(super) fn is_contested(&self, name: &str) -> bool {
-        self.definitions.get(name).is_some_and(|count| *count > 1)
-            && self.frames().any(|frame| frame.defining.is_some())
+        let givers = self.whole.givers_of(name);
+        if self.frames().all(|frame| frame.defining.is_none()) {
+            return self.frames().skip(1).any(|frame| givers.contains(&frame.select.id));
+        }
+        let own = self.frame.as_ref().map(|frame| frame.select.id);
+        givers.iter().any(|id| Some(*id) != own)
+            || self
+                .whole
+                .definitions
+                .get(name)
+                .is_some_and(|count| *count > usize::from(self.outer_alias(name).is_some()))
+    }
+}
+
+impl Whole<'_> {
+    fn givers_of(&self, alias: &str) -> &[usize] {
+        let aliases = self.aliases.get_or_init(|| {
+            let mut aliases = HashMap::<_, Vec<_>>::new();
+            for select in self.query.selects() {
+                select
+                    .inline_aliases()
+                    .for_each(|name| aliases.entry(name.to_owned()).or_default().push(select.id));
+            }
+            aliases
+        });
+        aliases.get(alias).map_or(&[], Vec::as_slice)
+    }
+}
+
+impl Select {
+    /// The aliases that it gives beside those that its WITH defines, but for `x AS x`.
+    pub fn inline_aliases(&self) -> impl Iterator<Item = &str> {
+        let parts = self.exprs().into_iter().flat_map(Expr::descendants);
+        let aliases = parts.filter_map(|part| match part {
+            Expr::Alias(value, name) if !matches!(value.bare(), Expr::Name(parts) if *parts == [name.as_str()]) => Some(name.as_str()),
+            _ => None,
+        });
+        let defined: HashSet<_> =
+            self.with.iter().filter(|it| matches!(it, With::Expr(_))).filter_map(With::name).collect();
+        aliases.filter(move |name| !defined.contains(name))
     }
 }

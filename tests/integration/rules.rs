@@ -241,3 +241,14 @@ fn sql_past_the_limits_is_passed() {
         proxy.query(Call::sql(sql).param("max_query_size", 100)).expect("pass").because("too-large");
     }
 }
+
+#[test]
+fn a_bound_is_not_taken_past_a_function_that_may_hide_a_window() {
+    let (proxy, function) = (Proxy::start(), unique("above_average"));
+    clickhouse().run(format!("CREATE FUNCTION {function} AS x -> x > avg(x) OVER ()"));
+    let days = "SELECT toDate(timestamp) AS day, count() AS n FROM events GROUP BY day";
+    let sql =
+        format!("SELECT * FROM (SELECT * FROM ({days}) QUALIFY {function}(n)) WHERE day >= '2026-03-01'");
+    proxy.same(sql).ok().because("no-time-bound");
+    clickhouse().run(format!("DROP FUNCTION {function}"));
+}

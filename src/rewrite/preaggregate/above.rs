@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use super::aggregate::{finishes_state, first_argument, gives_state};
 use super::order;
-use crate::catalog::Functions;
-use crate::rewrite::Context;
-use crate::sql::ast::{Relation, Select, With};
+use crate::catalog::{FunctionKind, Functions};
+use crate::rewrite::{Context, Settings};
+use crate::sql::ast::{Relation, Select, Source, With};
 use crate::sql::{Call, Expr, Names, Origin, Scoped};
 
 /// More SELECTs than any tool stacks on an aggregation.
@@ -17,7 +17,7 @@ pub struct SoleReaders<'a>(HashMap<usize, &'a Scoped<'a>>);
 
 impl<'a> SoleReaders<'a> {
     pub fn among(selects: &'a [Scoped<'a>], context: &Context) -> Self {
-        // A CTE is also read by `x IN name`, so any bare name counts.
+        // `x IN name` reads a CTE too, or a source by its alias, so any bare name counts.
         let mut mentions = HashMap::<&str, usize>::new();
         for Scoped { select, .. } in selects {
             let tables = select.sources().filter_map(|source| cte_name(&source.relation));
@@ -29,8 +29,11 @@ impl<'a> SoleReaders<'a> {
             tables.chain(names).for_each(|name| *mentions.entry(name).or_default() += 1);
         }
         let read_by = |reader: &'a Scoped<'a>| {
-            let relation = &reader.select.from.as_ref()?.relation;
-            if cte_name(relation).is_some_and(|name| mentions[name] > 1) {
+            let Source { relation, alias, .. } = reader.select.from.as_ref()?;
+            let (name, alias) = (cte_name(relation), alias.as_deref());
+            let others =
+                |it: &str| mentions.get(it).is_some_and(|count| *count > usize::from(Some(it) == name));
+            if name.into_iter().chain(alias).any(others) {
                 return None;
             }
             match reader.scope.origin(relation, &context.caller.database, &[]) {
@@ -45,23 +48,29 @@ impl<'a> SoleReaders<'a> {
     ///
     /// One that holds no aggregate is a function of the keys, and drops whole groups that nothing has looked at
     /// yet. To drop their rows before they are aggregated gives the same answer.
-    pub fn later_filters(&self, mut level: &'a Scoped<'a>, mut names: Names<'a>) -> Vec<Expr> {
+    pub fn later_filters(
+        &self,
+        mut level: &'a Scoped<'a>,
+        mut names: Names<'a>,
+        functions: &Functions,
+        settings: &Settings,
+    ) -> Vec<Expr> {
         let mut terms = Vec::new();
+        names.filter.clear();
         for _ in 0..MAX_LEVELS {
-            if level.select.has_subtotals() || in_reach(level).any(order::reads_neighbours) {
+            if level.select.has_subtotals()
+                || !filters_row_by_row(level, functions)
+                || names.add_filter(level.select.having.as_ref()).is_err()
+            {
                 break;
             }
-            let having = level.select.having.iter().flat_map(|having| names.resolve(having));
-            having.for_each(|having| terms.extend(having.terms("and").into_iter().cloned()));
+            terms.append(&mut names.filter);
 
-            let Some(reader) = self.0.get(&level.select.id) else { break };
-            if !keeps_rows_apart(level) || in_reach(reader).any(order::reads_neighbours) {
-                break;
-            }
-            let known = names.filter.len();
+            let reader = self.0.get(&level.select.id).filter(|it| filters_row_by_row(it, functions));
+            let Some(reader) = reader.filter(|_| keeps_rows_apart(level, settings)) else { break };
             let Ok(above) = names.read_by(Some(level.select), reader) else { break };
-            terms.extend_from_slice(&above.filter[known..]);
             (level, names) = (reader, above);
+            terms.append(&mut names.filter);
         }
         terms
     }
@@ -71,8 +80,11 @@ impl<'a> SoleReaders<'a> {
         let Some(reader) = self.0.get(&select.id) else { return false };
         let Ok(names) = names.read_by(Some(select), reader) else { return false };
         let finishes = |expr: &Expr| names.resolve(expr).is_ok_and(|it| !shows_state(&it, functions));
-        // Both compare the bytes of their columns.
-        !select.distinct && select.limit_by.is_none() && reader.select.exprs().into_iter().all(finishes)
+        // These clauses get at the bytes of a column without naming it as an expression would.
+        !select.distinct
+            && select.limit_by.is_none()
+            && select.interpolate.is_none()
+            && reader.select.exprs().into_iter().all(finishes)
     }
 }
 
@@ -87,11 +99,23 @@ fn in_reach<'a>(scoped: &Scoped<'a>) -> impl Iterator<Item = &'a Call> {
     scoped.select.exprs().into_iter().chain(aliases).flat_map(Expr::calls)
 }
 
+/// Whether its filters plainly mean what we resolve them to, for each row whatever the others are.
+fn filters_row_by_row(scoped: &Scoped, functions: &Functions) -> bool {
+    let is_built_in = |name: &str| match functions.get(name) {
+        Some(function) => function.kind != FunctionKind::UserDefined,
+        None => functions.aggregate(name).is_some(),
+    };
+    // `* REPLACE (… AS x)` is an alias only where it matches a column, and only on some versions.
+    let replaces = |part: &Expr| matches!(part, Expr::Star(star) if star.transformers.iter().any(|it| it.0 == "REPLACE"));
+    in_reach(scoped).all(|call| is_built_in(&call.name) && !order::reads_neighbours(call))
+        && !scoped.select.exprs().into_iter().flat_map(Expr::descendants).any(replaces)
+}
+
 /// Whether each row of its result would be the same without the others. A setting can be a limit too.
-fn keeps_rows_apart(scoped: &Scoped) -> bool {
+fn keeps_rows_apart(scoped: &Scoped, settings: &Settings) -> bool {
     let select = scoped.select;
     !select.has_limit()
-        && select.settings.is_empty()
+        && (select.settings.is_empty() || !settings.cuts_result)
         && select.order_by.iter().all(|order| order.fill.is_none())
         && in_reach(scoped).all(|call| call.over.is_none())
 }

@@ -185,14 +185,18 @@ impl<'a> Names<'a> {
             }
             let mut resolved = self.resolve(item)?;
             self.unroll(&mut resolved, &mut joined)?;
-            let name = match (item.alias(), item.bare()) {
-                (Some(alias), _) => alias.to_owned(),
-                (None, Expr::Name(parts)) => self.input.unqualified(parts),
-                _ => continue,
-            };
-            outputs.push((name, resolved));
+            outputs.extend(self.output_name(item).map(|name| (name, resolved)));
         }
         Ok(outputs)
+    }
+
+    /// `None` for a column that ClickHouse names for its expression.
+    fn output_name(&self, column: &Expr) -> Option<String> {
+        match (column.alias(), column.bare()) {
+            (Some(alias), _) => Some(alias.to_owned()),
+            (None, Expr::Name(parts)) => Some(self.input.unqualified(parts)),
+            _ => None,
+        }
     }
 
     pub fn resolve(&self, expr: &Expr) -> Result<Expr, Decline> {
@@ -319,11 +323,10 @@ impl<'a> Names<'a> {
         }
         let alias = self.aliases.get(whole.as_str()).filter(|_| !is_own);
         let column = self.input.column(parts)?;
-        let outer =
-            self.scope.as_ref().and_then(|scope| Some((scope, scope.outer_alias(&whole)?))).filter(|_| {
-                // `WITH 1 AS x … (SELECT x AS x)` does mean the outer one.
-                !(is_own && place.in_outer_alias)
-            });
+        let outer = self.scope.as_ref().and_then(|scope| scope.outer_alias(&whole)).filter(|_| {
+            // `WITH 1 AS x … (SELECT x AS x)` does mean the outer one.
+            !(is_own && place.in_outer_alias)
+        });
         let could_be_field = parts.len() > 1
             && place.expanding.last() != Some(&first)
             && self.aliases.get(first).is_some_and(|alias| !is_plainly_a_number(alias));
@@ -332,9 +335,10 @@ impl<'a> Names<'a> {
             (Some(_), ..) if parts.len() > 1 || place.in_outer_alias => ambiguous(&whole),
             (Some(alias), ..) => self.expand(alias, place, false),
             (None, Some(column), None) if !place.in_outer_alias => self.copy(&column, place),
-            (None, None, Some((scope, alias))) if !scope.is_contested(&whole) => {
-                self.expand(alias, place, true)
+            (None, None, _) if self.scope.as_ref().is_some_and(|it| it.is_contested(&whole)) => {
+                ambiguous(&whole)
             }
+            (None, None, Some(alias)) => self.expand(alias, place, true),
             (None, None, None) => match whole.to_ascii_lowercase().as_str() {
                 "current_timestamp" => Ok(Expr::call("now", [])),
                 "current_date" => Ok(Expr::call("today", [])),

@@ -1,17 +1,19 @@
 //! Scalar subqueries that read no table, such as `(SELECT since FROM parameters)`. They only name a constant.
 
 use super::{Names, aliases, expands};
-use crate::sql::ast::{Query, Relation, Select};
-use crate::sql::{Expr, Origin, Scope, operator};
+use crate::sql::ast::{Relation, Select};
+use crate::sql::{Expr, Origin, Scope, Scoped, operator};
+
+/// The most SELECTs that such a constant may come through.
+const MAX_LEVELS: usize = 4;
 
 impl Names<'_> {
     /// Puts their values in the place of those in a resolved filter.
     pub(super) fn inline_scalars(&self, expr: &mut Expr) {
         match expr {
             Expr::Subquery(query) => {
-                if let Some(value) = self.scalar(query) {
-                    // As ClickHouse types a subquery, which might have had no row.
-                    *expr = Expr::call("toNullable", [value]);
+                if let Some(value) = self.scalar(&Relation::Subquery((**query).clone())) {
+                    *expr = value;
                 }
             }
             Expr::Call(call) if call.name == "exists" || operator::is_membership(&call.name) => {}
@@ -19,34 +21,46 @@ impl Names<'_> {
         }
     }
 
-    fn scalar(&self, query: &Query) -> Option<Expr> {
-        let subquery = Relation::Subquery(query.clone());
-        let (select, scope) = only_columns(self.scope.as_ref()?, &subquery)?;
-        let [column] = &select.columns[..] else { return None };
-        let Some(source) = &select.from else { return self.constants(select)?.pop() };
+    /// ClickHouse makes it Nullable if its type allows, since a subquery may have no row.
+    fn scalar(&self, subquery: &Relation) -> Option<Expr> {
+        let [(_, value)] = <[_; 1]>::try_from(self.row(self.scope.as_ref()?, subquery, MAX_LEVELS)?).ok()?;
+        match value {
+            Expr::Array(_) => Some(value),
+            _ if value.to_string().to_ascii_lowercase().contains("lowcardinality") => None,
+            _ => Some(Expr::call("toNullable", [value])),
+        }
+    }
 
-        let (row, _) = only_columns(&scope, &source.relation).filter(|(row, _)| row.from.is_none())?;
-        let name = match column.bare() {
-            Expr::Name(parts) if parts.len() == 1 && !source.is_final && source.sample.is_none() => &parts[0],
-            _ => return None,
+    /// The one row of a subquery or a CTE that has no clause but a FROM of the same kind.
+    fn row(&self, scope: &Scope, relation: &Relation, levels: usize) -> Option<Vec<(String, Expr)>> {
+        let Origin::Query(branches) = scope.origin(relation, "", &[]) else { return None };
+        let [Scoped { select, scope, .. }] = <[_; 1]>::try_from(branches).ok()?;
+        let Select { id, columns, from, .. } = select.clone();
+        if *select != (Select { id, columns, from, ..Select::default() }) {
+            return None;
+        }
+        let below = match &select.from {
+            Some(source) if source.is_final || source.sample.is_some() => return None,
+            Some(source) => {
+                self.row(&scope, &source.relation, levels.checked_sub(1).filter(|left| *left > 0)?)?
+            }
+            None => Vec::new(),
         };
-        let position = row.columns.iter().position(|column| column.alias() == Some(name))?;
-        Some(self.constants(row)?.swap_remove(position))
+        // A column of the SELECT around the subquery could come before an alias from further out.
+        let mut parts = select.columns.iter().flat_map(Expr::descendants);
+        if parts.any(|part| matches!(part, Expr::Name(parts) if scope.outer_alias(&parts[0]).is_some())) {
+            return None;
+        }
+        let input = self.input.projected(below).qualified_by(select.from.as_ref());
+        let names = Names {
+            scope: Some(scope),
+            aliases: aliases(select).ok()?,
+            ..Names::of_input(input, self.functions, self.budget)
+        };
+        let output = |column: &Expr| {
+            let value = names.resolve(column).ok().filter(|it| !expands(it))?;
+            Some((names.output_name(column).unwrap_or_default(), value))
+        };
+        select.columns.iter().map(output).collect()
     }
-
-    /// The one row of a SELECT that has no FROM.
-    fn constants(&self, select: &Select) -> Option<Vec<Expr>> {
-        let input = self.input.projected(Vec::new());
-        let names =
-            Names { aliases: aliases(select).ok()?, ..Names::of_input(input, self.functions, self.budget) };
-        select.columns.iter().map(|column| names.resolve(column).ok().filter(|it| !expands(it))).collect()
-    }
-}
-
-/// The SELECT that a subquery or a CTE stands for, if it has no clause but FROM.
-fn only_columns<'a>(scope: &Scope<'a>, relation: &'a Relation) -> Option<(&'a Select, Scope<'a>)> {
-    let Origin::Query(branches) = scope.origin(relation, "", &[]) else { return None };
-    let [only] = <[_; 1]>::try_from(branches).ok()?;
-    let Select { id, columns, from, .. } = only.select.clone();
-    (*only.select == Select { id, columns, from, ..Select::default() }).then_some((only.select, only.scope))
 }
