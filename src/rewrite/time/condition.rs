@@ -1,5 +1,9 @@
 //! Reads a condition as bounds on time, in whichever way it spells them.
 
+use std::collections::BTreeSet;
+
+use chrono::{Datelike, NaiveDate};
+
 use super::TimeColumn;
 use super::bounds::Bound;
 use super::estimate::{Estimator, Value};
@@ -46,28 +50,47 @@ pub fn ranges(term: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<V
     for range in term.terms("or").into_iter().filter(|range| estimator.truth(range) != Some(false)) {
         match range.as_call() {
             Some(("in", [side, listed])) => {
-                let values = match listed {
-                    Expr::Tuple(values) | Expr::Array(values) => &values[..],
-                    value => std::slice::from_ref(value),
-                };
-                // IN casts each value to the type of the other side, which for these changes nothing.
-                let is_number = matches!(rising(side, time, context), Some(Rising::Number { .. }));
-                for value in values {
-                    let is_date = value.as_string().is_some_and(|it| it.len() == 10 && it.contains('-'));
-                    if !(if is_number { value.as_integer().is_some() } else { is_date }) {
-                        return None;
-                    }
-                    ranges.push(bounds(
-                        &Expr::operator("equals", [side.clone(), value.clone()]),
-                        time,
-                        context,
-                    )?);
+                for condition in spelled_out(side, listed, time, context)? {
+                    ranges.push(bounds(&condition, time, context)?);
                 }
             }
             _ => ranges.push(bounds(range, time, context)?),
         }
     }
     Some(ranges)
+}
+
+/// `side IN listed` as comparisons of which one must hold. Days that follow one another share one.
+fn spelled_out(side: &Expr, listed: &Expr, time: &TimeColumn, context: &Context) -> Option<Vec<Expr>> {
+    let values = match listed {
+        Expr::Tuple(values) | Expr::Array(values) => &values[..],
+        value => std::slice::from_ref(value),
+    };
+    let compared = |comparison, value: Expr| Expr::operator(comparison, [side.clone(), value]);
+    let rising = rising(side, time, context)?;
+    if monotonic::is_date(&time.expanded(side), time) {
+        let days = Vec::from_iter(values.iter().map(day).collect::<Option<BTreeSet<_>>>()?);
+        let run = |days: &[NaiveDate]| {
+            let [first, last] = [days[0], days[days.len() - 1]].map(|day| Expr::string(&day.to_string()));
+            Expr::operator("and", [compared("greaterOrEquals", first), compared("lessOrEquals", last)])
+        };
+        return Some(days.chunk_by(|day, next| day.succ_opt() == Some(*next)).map(run).collect());
+    }
+    // IN casts each value to the type of the other side, which for these changes nothing.
+    let is_kept = |value: &Expr| match rising {
+        Rising::Number { .. } => value.as_integer().is_some(),
+        _ => value.as_string().is_some() && day(value).is_some(),
+    };
+    values.iter().map(|value| is_kept(value).then(|| compared("equals", value.clone()))).collect()
+}
+
+/// A date that is written out in full, and that both types of date can hold.
+fn day(value: &Expr) -> Option<NaiveDate> {
+    let text = match value.as_call() {
+        Some(("toDate", [text])) => text.as_string()?,
+        _ => value.as_string()?,
+    };
+    text.parse().ok().filter(|day: &NaiveDate| day.to_string() == text && (1970..2149).contains(&day.year()))
 }
 
 /// `None` unless the condition is nothing but bounds.

@@ -69,6 +69,15 @@ pub fn is_age(expr: &Expr, time: &TimeColumn, context: &Context) -> bool {
         && purity::check(to, &context.server.functions, true).is_ok()
 }
 
+/// Whether an expression that rises is sure to be a date. Its derived columns are expanded.
+pub fn is_date(expr: &Expr, time: &TimeColumn) -> bool {
+    match expr.as_call() {
+        Some(("CAST", [_, to])) => to.as_string().and_then(|to| TimeType::parse(&to)) == Some(TimeType::Date),
+        Some((name, _)) => is_among(GIVES_DATE, name),
+        None => time.data_type == TimeType::Date,
+    }
+}
+
 struct Proof<'a> {
     time: &'a TimeColumn,
     estimator: Estimator<'a>,
@@ -95,7 +104,7 @@ impl Proof<'_> {
 
         match (name, position, inner) {
             (.., Rising::Text) => None,
-            ("toString", 0, Rising::Time { .. }) => self.is_date(operand).then_some(Rising::Text),
+            ("toString", 0, Rising::Time { .. }) => is_date(operand, self.time).then_some(Rising::Text),
             ("formatDateTime", 0, Rising::Time { .. }) => {
                 // The hour before a clock is put back is written like the hour after.
                 let has_hours = is_daily(operand) || self.stays_in_utc(expr);
@@ -139,16 +148,6 @@ impl Proof<'_> {
                 }
                 _ => as_number(inner, name.strip_prefix("to").filter(|_| args.len() == 1)?),
             },
-        }
-    }
-
-    fn is_date(&self, expr: &Expr) -> bool {
-        match expr.as_call() {
-            Some(("CAST", [_, to])) => {
-                to.as_string().and_then(|to| TimeType::parse(&to)) == Some(TimeType::Date)
-            }
-            Some((name, _)) => is_among(GIVES_DATE, name),
-            None => self.time.data_type == TimeType::Date,
         }
     }
 
