@@ -74,7 +74,7 @@ reasons! {
     OtherTable "other-table" "A key, filter or argument reads another table, or holds a subquery that is not just a constant in a filter.",
     UnknownFunction "unknown-function" "The query calls a function that is user-defined, or that the server does not list.",
     UnknownColumn "unknown-column" "A name is neither an alias nor a column of the table. Virtual columns such as `_part` are not stored.",
-    AmbiguousName "ambiguous-name" "A name could mean two things, and versions of ClickHouse differ on which.",
+    AmbiguousName "ambiguous-name" "A name could mean two things, depending on the version of ClickHouse or on where a subquery is used. Rename one of them.",
     Aggregate "aggregate" "An aggregate function is not known to merge to the same result, or gives a state whose bytes could show.",
     RowOrder "row-order" "The answer would show the order in which rows or groups are read.",
     Unsupported "unsupported" "The SELECT uses a form that the proxy does not rewrite.",

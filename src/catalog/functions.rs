@@ -74,6 +74,11 @@ impl Functions {
         Some(function.alias_to.as_ref().and_then(|target| self.by_name.get(target)).unwrap_or(function))
     }
 
+    pub fn is_built_in(&self, name: &str) -> bool {
+        self.get(name)
+            .map_or_else(|| self.aggregate(name).is_some(), |it| it.kind != FunctionKind::UserDefined)
+    }
+
     pub fn aggregate(&self, mut name: &str) -> Option<AggregateName<'_>> {
         let mut combinators = Vec::new();
         loop {

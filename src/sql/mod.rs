@@ -11,6 +11,7 @@ mod parser;
 mod print;
 pub mod quote;
 mod resolve;
+mod rivals;
 mod scope;
 mod script;
 mod stencil;

@@ -1,9 +1,10 @@
 //! What each SELECT of a statement can see: the CTEs and WITH aliases around it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use super::ast::{Query, Relation, Select, Term, With};
+use super::rivals::{Giver, Rivals};
 use super::{Expr, TableName};
 
 /// A SELECT in its place.
@@ -27,15 +28,26 @@ struct Whole<'a> {
     query: &'a Query,
     /// How often a WITH defines each.
     definitions: HashMap<&'a str, usize>,
-    /// For each other alias, the ids of the SELECTs that give it. Few statements need this.
-    aliases: OnceLock<HashMap<String, Vec<usize>>>,
+    /// Few statements need them.
+    rivals: OnceLock<Rivals>,
 }
 
 struct Frame<'a> {
     select: &'a Select,
-    /// The CTE whose body we are in.
-    defining: Option<usize>,
+    within: Within,
     outer: Option<Arc<Frame<'a>>>,
+}
+
+/// Where we are, seen from a frame's SELECT.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Within {
+    /// In the SELECT itself, or in one of its sources.
+    Select,
+    /// In the body of this item of its WITH.
+    Cte(usize),
+    Expression,
+    /// In a later branch of the union that it leads.
+    Union,
 }
 
 /// What a name or subquery in FROM stands for.
@@ -54,7 +66,7 @@ pub fn scoped_selects(query: &Query) -> Vec<Scoped<'_>> {
         *definitions.entry(name).or_default() += 1;
     }
     let mut all = Vec::new();
-    let whole = Arc::new(Whole { query, definitions, aliases: OnceLock::new() });
+    let whole = Arc::new(Whole { query, definitions, rivals: OnceLock::new() });
     collect(query, &Scope { frame: None, whole }, &mut all);
     all
 }
@@ -65,15 +77,19 @@ fn collect<'a>(query: &'a Query, outer: &Scope<'a>, all: &mut Vec<Scoped<'a>>) {
         all.push(scoped);
         for (index, with) in select.with.iter().enumerate() {
             if let (With::Table { query, .. }, Some(frame)) = (with, &scope.frame) {
-                collect(query, &scope.inside_cte(frame, index), all);
+                collect(query, &scope.entering(frame, Within::Cte(index)), all);
             }
         }
         let in_from = select.sources().filter_map(|source| match &source.relation {
             Relation::Subquery(query) => Some(query),
             _ => None,
         });
-        for query in in_from.chain(select.exprs().into_iter().flat_map(Expr::subqueries)) {
-            collect(query, &scope, all);
+        in_from.for_each(|query| collect(query, &scope, all));
+        for query in select.exprs().into_iter().flat_map(Expr::subqueries) {
+            scope
+                .frame
+                .iter()
+                .for_each(|frame| collect(query, &scope.entering(frame, Within::Expression), all));
         }
     }
 }
@@ -85,6 +101,10 @@ impl With {
             Self::Expr(expr) => expr.alias(),
         }
     }
+
+    pub fn expr(&self) -> Option<&Expr> {
+        if let Self::Expr(expr) = self { Some(expr) } else { None }
+    }
 }
 
 impl<'a> Scope<'a> {
@@ -92,12 +112,12 @@ impl<'a> Scope<'a> {
         Self { frame: Some(Arc::new(frame)), whole: self.whole.clone() }
     }
 
-    fn inside(&self, select: &'a Select) -> Self {
-        self.with_frame(Frame { select, defining: None, outer: self.frame.clone() })
+    fn inside(&self, select: &'a Select, within: Within) -> Self {
+        self.with_frame(Frame { select, within, outer: self.frame.clone() })
     }
 
-    fn inside_cte(&self, frame: &Frame<'a>, index: usize) -> Self {
-        self.with_frame(Frame { select: frame.select, defining: Some(index), outer: frame.outer.clone() })
+    fn entering(&self, frame: &Frame<'a>, within: Within) -> Self {
+        self.with_frame(Frame { select: frame.select, within, outer: frame.outer.clone() })
     }
 
     fn branches(&self, query: &'a Query) -> Vec<Scoped<'a>> {
@@ -118,12 +138,12 @@ impl<'a> Scope<'a> {
                     );
                 }
                 Term::Select(select) => {
-                    let scope = shared.inside(select);
-                    if leads_union {
-                        shared = scope.clone();
-                    }
-                    all.push(Scoped { select, scope, leads_union });
+                    all.push(Scoped { select, scope: shared.inside(select, Within::Select), leads_union });
                 }
+            }
+            // Brackets make no difference to a lone SELECT, but a union in brackets keeps its WITH to itself.
+            if let (true, [leader]) = (leads_union, &all[..]) {
+                shared = self.inside(leader.select, Within::Union);
             }
         }
         all
@@ -153,12 +173,14 @@ impl<'a> Scope<'a> {
                     _ if frame.select.recursive => return Origin::Other,
                     // An alias is no table, and inside its own body neither is a CTE.
                     With::Expr(_) => definitions -= 1,
-                    _ if frame.defining == Some(index) => definitions -= 1,
+                    _ if frame.within == Within::Cte(index) => definitions -= 1,
                     // ClickHouse resolves a CTE's body where it is used, so a later or a second one may step in.
-                    _ if frame.defining.is_some_and(|current| current < index) => return Origin::Other,
+                    _ if matches!(frame.within, Within::Cte(current) if current < index) => {
+                        return Origin::Other;
+                    }
                     _ if depth > 0 && definitions > 1 => return Origin::Other,
                     With::Table { query, .. } => {
-                        return Origin::Query(self.inside_cte(frame, index).branches(query));
+                        return Origin::Query(self.entering(frame, Within::Cte(index)).branches(query));
                     }
                 }
             }
@@ -174,62 +196,44 @@ impl<'a> Scope<'a> {
     pub fn outer_definitions(&self) -> impl Iterator<Item = &'a With> + '_ {
         self.frames().skip(1).flat_map(|frame| {
             let all = frame.select.with.iter().enumerate();
-            all.filter(|(index, _)| frame.defining != Some(*index)).map(|(_, with)| with)
+            all.filter(|(index, _)| frame.within != Within::Cte(*index)).map(|(_, with)| with)
         })
     }
 
     /// An alias from the WITH of a SELECT around this one.
     pub(super) fn outer_alias(&self, name: &str) -> Option<&'a Expr> {
         self.whole.definitions.get(name)?;
-        self.outer_definitions().find_map(|with| match with {
-            With::Expr(expr) if expr.alias() == Some(name) => Some(expr),
-            _ => None,
-        })
+        self.outer_definitions().filter_map(With::expr).find(|expr| expr.alias() == Some(name))
     }
 
-    /// Whether `name` could be supplied from around this SELECT by other than its [`outer_alias`](Self::outer_alias).
-    ///
-    /// ClickHouse takes the nearest alias of any clause, and resolves the body of a CTE where it is used.
+    /// Whether `name` could be supplied from around this SELECT by other than its [`outer_alias`](Self::outer_alias):
+    /// by an alias of any clause, a lambda's parameter, or a column that a correlated subquery sees.
     pub(super) fn is_contested(&self, name: &str) -> bool {
-        let givers = self.whole.givers_of(name);
-        if self.frames().all(|frame| frame.defining.is_none()) {
-            return self.frames().skip(1).any(|frame| givers.contains(&frame.select.id));
-        }
-        let own = self.frame.as_ref().map(|frame| frame.select.id);
-        givers.iter().any(|id| Some(*id) != own)
-            || self
-                .whole
-                .definitions
-                .get(name)
-                .is_some_and(|count| *count > usize::from(self.outer_alias(name).is_some()))
-    }
-}
+        let rivals = self.whole.rivals.get_or_init(|| Rivals::of(self.whole.query));
+        let (own, around) =
+            (self.frames().next().map(|it| it.select.id), Vec::from_iter(self.frames().skip(1)));
+        let position = around.iter().position(|frame| frame.select.with_aliases().any(|alias| alias == name));
+        let (between, definer) = (&around[..position.unwrap_or(around.len())], position.map(|at| around[at]));
+        let expected = definer.map(|frame| Giver { select: frame.select.id, by_with: true });
+        let mut givers = (rivals.givers_of(name).iter())
+            .filter(|giver| Some(**giver) != expected && Some(giver.select) != own)
+            .map(|giver| giver.select);
 
-impl Whole<'_> {
-    fn givers_of(&self, alias: &str) -> &[usize] {
-        let aliases = self.aliases.get_or_init(|| {
-            let mut aliases = HashMap::<_, Vec<_>>::new();
-            for select in self.query.selects() {
-                select
-                    .inline_aliases()
-                    .for_each(|name| aliases.entry(name.to_owned()).or_default().push(select.id));
-            }
-            aliases
-        });
-        aliases.get(alias).map_or(&[], Vec::as_slice)
+        let is_used_elsewhere = (between.iter().chain(&definer))
+            .any(|frame| matches!(frame.within, Within::Cte(_) | Within::Expression));
+        let is_third = |select: &usize| Some(*select) != own && Some(*select) != expected.map(|it| it.select);
+        between.iter().any(|frame| frame.within == Within::Expression)
+            || (is_used_elsewhere && rivals.correlating.iter().any(is_third))
+            || givers.any(|giver| {
+                around.iter().any(|frame| frame.select.id == giver)
+                    || (is_used_elsewhere && rivals.users.contains(&giver))
+            })
     }
-}
 
-impl Select {
-    /// The aliases that it gives beside those that its WITH defines, but for `x AS x`.
-    pub fn inline_aliases(&self) -> impl Iterator<Item = &str> {
-        let parts = self.exprs().into_iter().flat_map(Expr::descendants);
-        let aliases = parts.filter_map(|part| match part {
-            Expr::Alias(value, name) if !matches!(value.bare(), Expr::Name(parts) if *parts == [name.as_str()]) => Some(name.as_str()),
-            _ => None,
-        });
-        let defined: HashSet<_> =
-            self.with.iter().filter(|it| matches!(it, With::Expr(_))).filter_map(With::name).collect();
-        aliases.filter(move |name| !defined.contains(name))
+    /// The aliases in the WITH that ClickHouse copies into this SELECT from the first branch of its union.
+    pub(super) fn copied_aliases(&self) -> impl Iterator<Item = &'a str> + '_ {
+        let leaders = self.frames().skip(1).take_while(|frame| frame.within == Within::Union);
+        let exprs = leaders.flat_map(|frame| &frame.select.with).filter_map(With::expr);
+        exprs.flat_map(Expr::descendants).filter_map(Expr::alias)
     }
 }

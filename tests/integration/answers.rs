@@ -126,3 +126,8 @@ fn traps() {
 fn later_bounds_and_states() {
     run(include_str!("../cases/above.toml"));
 }
+
+#[test]
+fn names_from_other_selects() {
+    run(include_str!("../cases/scopes.toml"));
+}

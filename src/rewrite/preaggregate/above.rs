@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use super::aggregate::{finishes_state, first_argument, gives_state};
 use super::order;
-use crate::catalog::{FunctionKind, Functions};
+use crate::catalog::Functions;
 use crate::rewrite::{Context, Settings};
-use crate::sql::ast::{Relation, Select, Source, With};
+use crate::sql::ast::{Select, Source, With};
 use crate::sql::{Call, Expr, Names, Origin, Scoped};
 
 /// More SELECTs than any tool stacks on an aggregation.
@@ -17,10 +17,15 @@ pub struct SoleReaders<'a>(HashMap<usize, &'a Scoped<'a>>);
 
 impl<'a> SoleReaders<'a> {
     pub fn among(selects: &'a [Scoped<'a>], context: &Context) -> Self {
+        // A UDF may hide a window function, or another reader.
+        let mut calls = selects.iter().flat_map(|it| it.select.exprs()).flat_map(Expr::calls);
+        if !calls.all(|call| context.server.functions.is_built_in(&call.name)) {
+            return Self(HashMap::new());
+        }
         // `x IN name` reads a CTE too, or a source by its alias, so any bare name counts.
         let mut mentions = HashMap::<&str, usize>::new();
         for Scoped { select, .. } in selects {
-            let tables = select.sources().filter_map(|source| cte_name(&source.relation));
+            let tables = select.sources().filter_map(|source| source.relation.bare_name());
             let parts = select.exprs().into_iter().flat_map(Expr::descendants);
             let names = parts.filter_map(|part| match part {
                 Expr::Name(parts) if parts.len() == 1 => Some(parts[0].as_str()),
@@ -30,7 +35,7 @@ impl<'a> SoleReaders<'a> {
         }
         let read_by = |reader: &'a Scoped<'a>| {
             let Source { relation, alias, .. } = reader.select.from.as_ref()?;
-            let (name, alias) = (cte_name(relation), alias.as_deref());
+            let (name, alias) = (relation.bare_name(), alias.as_deref());
             let others =
                 |it: &str| mentions.get(it).is_some_and(|count| *count > usize::from(Some(it) == name));
             if name.into_iter().chain(alias).any(others) {
@@ -52,21 +57,20 @@ impl<'a> SoleReaders<'a> {
         &self,
         mut level: &'a Scoped<'a>,
         mut names: Names<'a>,
-        functions: &Functions,
         settings: &Settings,
     ) -> Vec<Expr> {
         let mut terms = Vec::new();
         names.filter.clear();
         for _ in 0..MAX_LEVELS {
             if level.select.has_subtotals()
-                || !filters_row_by_row(level, functions)
+                || !filters_row_by_row(level)
                 || names.add_filter(level.select.having.as_ref()).is_err()
             {
                 break;
             }
             terms.append(&mut names.filter);
 
-            let reader = self.0.get(&level.select.id).filter(|it| filters_row_by_row(it, functions));
+            let reader = self.0.get(&level.select.id).filter(|it| filters_row_by_row(it));
             let Some(reader) = reader.filter(|_| keeps_rows_apart(level, settings)) else { break };
             let Ok(above) = names.read_by(Some(level.select), reader) else { break };
             (level, names) = (reader, above);
@@ -88,26 +92,17 @@ impl<'a> SoleReaders<'a> {
     }
 }
 
-fn cte_name(relation: &Relation) -> Option<&str> {
-    if let Relation::Named { database: None, name } = relation { Some(name) } else { None }
-}
-
 /// Its own expressions, and those that an alias from around it could bring in.
 fn in_reach<'a>(scoped: &Scoped<'a>) -> impl Iterator<Item = &'a Call> {
-    let around = scoped.scope.outer_definitions();
-    let aliases = around.filter_map(|with| if let With::Expr(expr) = with { Some(expr) } else { None });
+    let aliases = scoped.scope.outer_definitions().filter_map(With::expr);
     scoped.select.exprs().into_iter().chain(aliases).flat_map(Expr::calls)
 }
 
 /// Whether its filters plainly mean what we resolve them to, for each row whatever the others are.
-fn filters_row_by_row(scoped: &Scoped, functions: &Functions) -> bool {
-    let is_built_in = |name: &str| match functions.get(name) {
-        Some(function) => function.kind != FunctionKind::UserDefined,
-        None => functions.aggregate(name).is_some(),
-    };
+fn filters_row_by_row(scoped: &Scoped) -> bool {
     // `* REPLACE (… AS x)` is an alias only where it matches a column, and only on some versions.
     let replaces = |part: &Expr| matches!(part, Expr::Star(star) if star.transformers.iter().any(|it| it.0 == "REPLACE"));
-    in_reach(scoped).all(|call| is_built_in(&call.name) && !order::reads_neighbours(call))
+    in_reach(scoped).all(|call| !order::reads_neighbours(call))
         && !scoped.select.exprs().into_iter().flat_map(Expr::descendants).any(replaces)
 }
 
@@ -115,6 +110,7 @@ fn filters_row_by_row(scoped: &Scoped, functions: &Functions) -> bool {
 fn keeps_rows_apart(scoped: &Scoped, settings: &Settings) -> bool {
     let select = scoped.select;
     !select.has_limit()
+        && select.qualify.is_none()
         && (select.settings.is_empty() || !settings.cuts_result)
         && select.order_by.iter().all(|order| order.fill.is_none())
         && in_reach(scoped).all(|call| call.over.is_none())

@@ -1,6 +1,6 @@
 //! One SELECT that can be answered from stored windows.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::above::SoleReaders;
@@ -18,7 +18,7 @@ use crate::rewrite::purity::{self, Columns};
 use crate::rewrite::time::{Bounds, TimeColumn};
 use crate::rewrite::{Context, Settings};
 use crate::sql::ast::{Join, Select, With};
-use crate::sql::{self, Budget, Expr, Move, Names, Scoped};
+use crate::sql::{self, Budget, Expr, Move, Names};
 use crate::stored::ShapeId;
 
 /// The starts of the names of functions that may heed the settings of input and output formats.
@@ -112,7 +112,7 @@ impl Candidate {
         let time = TimeColumn::of(&rule.time_column, &rule.derived_time, &table, context, settings, budget)?;
         let (bounds, mut filter) = match Bounds::take_from(terms.clone(), &time, context) {
             Err(Decline { reason: Reason::NoTimeBound, .. }) => {
-                let later = place.sole_readers.later_filters(chain.top(), resolve()?, functions, settings);
+                let later = place.sole_readers.later_filters(chain.top(), resolve()?, settings);
                 Bounds::take_from(
                     [terms, Bounds::implied_by(later, &time, context)].concat(),
                     &time,
@@ -154,9 +154,10 @@ impl Candidate {
         // INTERPOLATE names the result's columns, which stay as they were.
         outer.interpolate.clone_from(&select.interpolate);
         outer.settings.clone_from(&select.settings);
-        let has_subqueries = outer.exprs().into_iter().any(|expr| !expr.subqueries().is_empty());
+        let subqueries: Vec<_> = outer.exprs().into_iter().flat_map(Expr::subqueries).collect();
+        let has_subqueries = !subqueries.is_empty();
         if has_subqueries {
-            check_aliases_hide_nothing(chain.top())?;
+            resolve()?.check_correlations(&subqueries)?;
         }
         if has_subqueries || chain.top().leads_union {
             outer.with.clone_from(&select.with);
@@ -242,22 +243,10 @@ impl Candidate {
 
     /// Refuses result columns whose names a WITH that we must keep also defines.
     pub(super) fn check_names(&self, names: &[String]) -> Result<(), Decline> {
-        let aliases =
-            self.outer.with.iter().filter(|with| matches!(with, With::Expr(_))).filter_map(With::name);
-        match aliases.into_iter().find(|alias| names.iter().any(|name| name == alias)) {
+        match self.outer.with_aliases().find(|alias| names.iter().any(|name| name == alias)) {
             Some(alias) => Err(Reason::AmbiguousName.because(alias)),
             None => Ok(()),
         }
-    }
-}
-
-/// A read has lost the SELECT's inline aliases, so its subqueries would see the definitions that those hid.
-fn check_aliases_hide_nothing(scoped: &Scoped) -> Result<(), Decline> {
-    let own: HashSet<_> = scoped.select.inline_aliases().collect();
-    let around = scoped.scope.outer_definitions().filter(|with| matches!(with, With::Expr(_)));
-    match around.filter_map(With::name).find(|name| own.contains(name)) {
-        Some(name) => Err(Reason::AmbiguousName.because(name)),
-        None => Ok(()),
     }
 }
 

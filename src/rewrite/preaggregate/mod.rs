@@ -39,11 +39,11 @@ pub use verify::{outline, reading_nothing};
 use self::above::SoleReaders;
 use self::source::Chain;
 use super::{Context, Settings};
-use crate::catalog::Table;
+use crate::catalog::{Functions, Table};
 use crate::config::{Mode, PreaggregateRule};
 use crate::reason::{Decline, Reason};
 use crate::sql::ast::{Query, Statement};
-use crate::sql::{Budget, Scoped, scoped_selects};
+use crate::sql::{Budget, Expr, Scoped, scoped_selects};
 
 /// The most SELECTs in a statement that is analysed.
 pub const MAX_SELECTS: usize = 500;
@@ -102,6 +102,9 @@ impl<'a> Aggregations<'a> {
 
     /// Each aggregation under the first rule that matches it.
     pub fn plan(&self, context: &Context, settings: &Settings, tables: &Tables) -> Vec<Planned> {
+        if let Some(name) = self.redefined_function(&context.server.functions) {
+            return vec![Planned { rule: None, candidate: Err(Reason::AmbiguousName.because(name)) }];
+        }
         let budget = Budget::default();
         let readers = order::readers(self.query, &self.selects, context);
         let sole_readers = SoleReaders::among(&self.selects, context);
@@ -124,6 +127,19 @@ impl<'a> Aggregations<'a> {
             Planned { rule: None, candidate: Err(Reason::NoMatch.into()) }
         };
         self.chains.iter().map(plan).collect()
+    }
+
+    /// A function whose name may be an alias of a lambda. That would reach far, and into the calls that we write.
+    fn redefined_function(&self, functions: &Functions) -> Option<&str> {
+        let parts = self.selects.iter().flat_map(|it| it.select.exprs()).flat_map(Expr::descendants);
+        let aliases: Vec<_> = parts.filter_map(|part| Some((part.alias()?, part.bare()))).collect();
+        let is_lambda =
+            |it: &Expr| matches!(it, Expr::Lambda(..)) || matches!(it.as_call(), Some(("lambda", _)));
+        let has_lambda = aliases.iter().any(|(_, value)| is_lambda(value));
+        let may_be_lambda = |it: &Expr| is_lambda(it) || (has_lambda && matches!(it, Expr::Name(_)));
+        let redefined =
+            aliases.iter().find(|(name, value)| may_be_lambda(value) && functions.is_built_in(name));
+        redefined.map(|(name, _)| *name)
     }
 }
 

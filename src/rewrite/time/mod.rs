@@ -64,7 +64,10 @@ impl TimeColumn {
                 None if time.has_two_zones() || !column.expression.contains(&time.name) => None,
                 None => purity::alias_expression(&column.name, table, functions, budget).unwrap_or_default(),
             };
-            let stored = expr.map(|expr| Expr::call("CAST", [expr, Expr::string(&column.data_type)]));
+            // A cast to `LowCardinality(Date)` needs a setting.
+            let inner = column.data_type.strip_prefix("LowCardinality(").and_then(|it| it.strip_suffix(')'));
+            let stored =
+                expr.map(|expr| Expr::call("CAST", [expr, Expr::string(inner.unwrap_or(&column.data_type))]));
             if let Some(stored) = stored.filter(|stored| monotonic::rising(stored, &time, context).is_some())
             {
                 time.derived.insert(column.name.clone(), stored);

@@ -8,6 +8,10 @@ use crate::reason::{Decline, Reason};
 use crate::sql::ast::{Relation, Setting, Source};
 use crate::sql::{Expr, Star};
 
+/// The starts of the names of the virtual columns of MergeTree and Distributed tables.
+const VIRTUAL: &str =
+    "_part _table _database _block_ _row_exists _sample_factor _shard_num _disk_name _distance";
+
 pub struct Input<'a> {
     table: &'a Table,
     /// What a subquery selects, in order. `None` when the table is read directly.
@@ -116,6 +120,20 @@ impl<'a> Input<'a> {
             }
         }
         self.with_subcolumns(parts)
+    }
+
+    /// Whether ClickHouse may have a column of this name that we do not list: a virtual one, a Nested group, or
+    /// one that a subquery names for its expression.
+    pub fn may_have_unlisted(&self, name: &str) -> bool {
+        let is_virtual = match self.table.is_merge_tree() || self.table.local.is_some() {
+            true => VIRTUAL.split(' ').any(|start| name.starts_with(start)),
+            false => name.starts_with('_'),
+        };
+        let group = format!("{name}.");
+        let listed = self.table.columns.iter().map(|it| &it.name).chain(self.positions.keys());
+        let is_word = name.starts_with(|it: char| it.is_alphabetic() || it == '_')
+            && name.chars().all(|it| it.is_alphanumeric() || it == '_');
+        is_virtual || !is_word || listed.into_iter().any(|column| column.starts_with(&group))
     }
 
     /// The longest start of `parts` that names a column, and the rest as its subcolumn.

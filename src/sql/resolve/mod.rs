@@ -14,7 +14,7 @@ use std::collections::{HashMap, HashSet};
 use self::arrays::Expansion;
 pub use self::arrays::{expands, expansions};
 use self::input::Input;
-use super::ast::{Join, Select, Source};
+use super::ast::{Join, Query, Select, Source, With};
 use super::{Call, Expr, MAX_DEPTH, MAX_NODES, Scope, Scoped, operator};
 use crate::catalog::{FunctionKind, Functions, Table};
 use crate::reason::{Decline, Reason};
@@ -62,6 +62,8 @@ pub struct Names<'a> {
     budget: &'a Budget,
     scope: Option<Scope<'a>>,
     aliases: HashMap<&'a str, &'a Expr>,
+    /// The aliases that it gets from the first branch of its union, which hide columns as its own do.
+    copied: HashSet<&'a str>,
     input: Input<'a>,
     /// The calls of `arrayJoin` in this SELECT that have been resolved.
     expansions: RefCell<Vec<Expansion>>,
@@ -104,6 +106,7 @@ impl<'a> Names<'a> {
             budget,
             scope: None,
             aliases: HashMap::new(),
+            copied: HashSet::new(),
             input,
             expansions: RefCell::default(),
             array_joins: Vec::new(),
@@ -131,6 +134,7 @@ impl<'a> Names<'a> {
         let mut names = Self {
             scope: Some(scoped.scope.clone()),
             aliases: aliases(select)?,
+            copied: scoped.scope.copied_aliases().collect(),
             input: input.qualified_by(select.from.as_ref()),
             hides_expressions: self.hides_expressions || hides_expressions,
             expansions: RefCell::default(),
@@ -156,7 +160,8 @@ impl<'a> Names<'a> {
         foreign: HashSet<String>,
     ) -> Result<Self, Decline> {
         let (scope, aliases) = (Some(scoped.scope.clone()), aliases(scoped.select)?);
-        Ok(Self { scope, aliases, input: self.input.among_others(source, foreign), ..self })
+        let copied = scoped.scope.copied_aliases().collect();
+        Ok(Self { scope, aliases, copied, input: self.input.among_others(source, foreign), ..self })
     }
 
     pub fn add_filter(&mut self, filter: Option<&Expr>) -> Result<(), Decline> {
@@ -327,6 +332,7 @@ impl<'a> Names<'a> {
             // `WITH 1 AS x … (SELECT x AS x)` does mean the outer one.
             !(is_own && place.in_outer_alias)
         });
+        let is_copied = self.copied.contains(first) || self.copied.contains(whole.as_str());
         let could_be_field = parts.len() > 1
             && place.expanding.last() != Some(&first)
             && self.aliases.get(first).is_some_and(|alias| !is_plainly_a_number(alias));
@@ -334,11 +340,13 @@ impl<'a> Names<'a> {
             _ if could_be_field => ambiguous(&whole),
             (Some(_), ..) if parts.len() > 1 || place.in_outer_alias => ambiguous(&whole),
             (Some(alias), ..) => self.expand(alias, place, false),
-            (None, Some(column), None) if !place.in_outer_alias => self.copy(&column, place),
+            (None, Some(column), None) if !place.in_outer_alias && !is_copied => self.copy(&column, place),
             (None, None, _) if self.scope.as_ref().is_some_and(|it| it.is_contested(&whole)) => {
                 ambiguous(&whole)
             }
-            (None, None, Some(alias)) => self.expand(alias, place, true),
+            (None, None, Some(alias)) if !self.input.may_have_unlisted(&whole) => {
+                self.expand(alias, place, true)
+            }
             (None, None, None) => match whole.to_ascii_lowercase().as_str() {
                 "current_timestamp" => Ok(Expr::call("now", [])),
                 "current_date" => Ok(Expr::call("today", [])),
@@ -346,6 +354,23 @@ impl<'a> Names<'a> {
             },
             _ => ambiguous(&whole),
         }
+    }
+
+    /// A rewrite keeps neither this SELECT's inline aliases nor its input. Refuses a name that one of its
+    /// `subqueries` may take from those, and would then find further out.
+    pub fn check_correlations(&self, subqueries: &[&Query]) -> Result<(), Decline> {
+        let Some(scope) = &self.scope else { return Ok(()) };
+        let is_own = |name: &&str| {
+            self.aliases.contains_key(name) || self.input.column(&[(*name).to_owned()]) != Ok(None)
+        };
+        let selects = subqueries.iter().flat_map(|query| query.selects());
+        let mentioned: HashSet<_> = selects.flat_map(Select::mentions).filter(is_own).collect();
+        // A CTE that a subquery uses may mention more.
+        let defined = scope.outer_definitions().filter_map(With::expr).filter_map(Expr::alias).filter(is_own);
+        defined
+            .chain(mentioned.into_iter().filter(|name| scope.is_contested(name)))
+            .next()
+            .map_or(Ok(()), ambiguous)
     }
 
     fn expand<'e>(&'e self, alias: &'e Expr, place: &Place<'e>, is_outer: bool) -> Result<Expr, Decline> {
