@@ -252,3 +252,19 @@ fn a_bound_is_not_taken_past_a_function_that_may_hide_a_window() {
     proxy.same(sql).ok().because("no-time-bound");
     clickhouse().run(format!("DROP FUNCTION {function}"));
 }
+
+#[test]
+fn keys_with_one_hash_are_never_stored_as_one_group() {
+    let definition = "(at DateTime, kind LowCardinality(String)) ENGINE = MergeTree ORDER BY at";
+    let twins = "['mhdidmjodlofkdgg', 'fggljdieamddjbml']";
+    assert_eq!(clickhouse().run(format!("SELECT uniqExact(sipHash64(arrayJoin({twins})))")), "1");
+    let kind = format!("if(toMonth(timestamp) = 3, {twins}[1 + team_id % 2], if(team_id = 1, '', country))");
+    let (db, proxy) = copy(definition, &format!("timestamp, {kind}"), "at", "");
+    for keys in ["toDate(at), kind", "kind"] {
+        let month = |start: &str| {
+            format!("SELECT {keys}, count() FROM {db}.t WHERE toStartOfMonth(at) = '{start}' GROUP BY {keys}")
+        };
+        proxy.same(month("2026-02-01")).expect("fill");
+        proxy.same(month("2026-03-01")).ok().expect("fallback").because("fill-failed");
+    }
+}

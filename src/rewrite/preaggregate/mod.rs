@@ -18,6 +18,7 @@ mod aggregate;
 mod bucket;
 mod candidate;
 mod grouping;
+mod hashed;
 mod identity;
 mod limit;
 mod order;

@@ -78,7 +78,7 @@ impl Candidate {
         })
     }
 
-    fn is_stored_column(&self, key: &Expr) -> bool {
+    pub(super) fn is_stored_column(&self, key: &Expr) -> bool {
         column_of(key).is_some_and(|name| matches!(self.columns.0.get(name), Some(None)))
     }
 

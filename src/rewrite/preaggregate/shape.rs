@@ -84,7 +84,7 @@ impl Candidate {
             sql(", "),
         ];
         let recipe = Recipe {
-            fill: Pattern([&head[..], &self.fill(layout.form)].concat()),
+            fill: Pattern([&head[..], &self.fill(layout.form, &types)].concat()),
             merge: (layout.form == Form::States).then(|| Pattern([&head[..], &self.merge(&table)].concat())),
             settings: account
                 .iter()
@@ -114,15 +114,20 @@ impl Candidate {
         })
     }
 
-    fn fill(&self, form: Form) -> Vec<Piece> {
+    fn fill(&self, form: Form, types: &[String]) -> Vec<Piece> {
         // Finished groups lie within one window each, so grouping by the window too would only cost time.
         let time =
             if form == Form::Values { Expr::call("any", [self.time.expr()]) } else { self.time.expr() };
         let window = Piece::WindowOf(self.time.seconds(time).to_string());
         let joins: String = self.array_joins.iter().map(ToString::to_string).collect();
+        let (mut selected, mut grouped) = (self.stored_exprs(form), self.keys.clone());
+        let hashed = self.hashed_key(form, types);
+        if let Some(key) = &hashed {
+            (selected[key.index], grouped[key.index]) = (key.selected(), key.grouped());
+        }
         let mut pieces = vec![
             window.clone(),
-            sql(format_args!(", {} FROM {}{joins} WHERE ", list(&self.stored_exprs(form)), self.source())),
+            sql(format_args!(", {} FROM {}{joins} WHERE ", list(&selected), self.source())),
         ];
 
         let (start, end) = (Expr::name(START), Expr::name(END));
@@ -134,10 +139,11 @@ impl Candidate {
         let range = [self.time.between(start.clone(), end.clone())].into_iter().chain(derived);
         pieces.extend(Expr::all(self.filter.iter().cloned().chain(range)).map(sql));
 
-        pieces.push(sql(format_args!(" GROUP BY {}", list(&self.keys))));
+        pieces.push(sql(format_args!(" GROUP BY {}", list(&grouped))));
         if form == Form::States {
             pieces.extend([sql(if self.keys.is_empty() { "" } else { ", " }), window]);
         }
+        pieces.extend(hashed.map(|key| sql(format_args!(" HAVING {}", key.check()))));
         pieces
     }
 
