@@ -94,7 +94,8 @@ const AGGREGATES: &[&str] = &[
     "uniq(person_id)",
     "uniq(duration_ms)",
     "uniqExact(`$session_id`)",
-    "uniqCombined(14)(distinct_id)",
+    // No group has the 32,768 values at which the order of its rows would decide whether this estimates.
+    "uniqCombined(20)(distinct_id)",
     "uniqUpTo(3)(country)",
     "uniqArray([team_id, length(event)])",
     "quantileExact(0.9)(duration_ms)",
