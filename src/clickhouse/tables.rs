@@ -1,4 +1,4 @@
-//! Reads a table's definition and its parts from the system tables, in one query.
+//! Reads a table's definition and its parts from the system tables, in one query. Most polls read only the parts.
 
 mod definition;
 
@@ -12,6 +12,7 @@ use super::{Client, Error, Statement};
 use crate::catalog::{Column, ColumnKind, DataType, Merging, SearchIndex, Shards, Table};
 use crate::settings::Purpose;
 use crate::sql::{TableName, quote};
+use crate::time::DAY;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -21,6 +22,10 @@ pub const SERVER: &str = "cityHash64(hostName(), tcpPort(), serverUUID())";
 /// A hash of a row of `system.tables` that is equal on two replicas if they have applied the same ALTERs to the
 /// table's columns and indexes. The engine is left out, since its arguments may name the replica.
 pub const STRUCTURE: &str = "cityHash64(toString(uuid), splitByString(' ENGINE = ', create_table_query)[1])";
+
+/// A hash of a row of `system.tables` that changes with anything in its [`TableRow`], or in its columns.
+const REVISION: &str = "cityHash64(toString(uuid), create_table_query, metadata_modification_time, \
+    getSetting('apply_mutations_on_fly'), COLUMNS('^active_on_fly_'))";
 
 /// How many low bits of [`Report::first_inserts`] hold a hash of the part's files. The others hold its block.
 pub const INSERT_HASH_BITS: u32 = 24;
@@ -44,7 +49,7 @@ pub struct Report {
     pub first_inserts: (Vec<String>, Vec<u64>),
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 pub struct TableRow {
     pub uuid: String,
     pub engine: String,
@@ -58,9 +63,11 @@ pub struct TableRow {
     pub sorting_key: String,
     /// The SELECT of a view.
     pub select: String,
+    /// The value of [`REVISION`].
+    revision: u64,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 pub struct ColumnRow {
     pub position: u64,
     pub name: String,
@@ -82,11 +89,64 @@ pub struct PartRow {
     pub rows: u64,
     /// A hash of the checksums of its files.
     pub content: u64,
-    pub min_time: i64,
-    pub max_time: i64,
-    /// When a TTL first applies to one of its rows; 0 if never.
-    pub expiry: i64,
+    /// The least and the greatest time of its partition key, in seconds or else in days. The unused pair is 0.
+    min_time: i64,
+    max_time: i64,
+    min_date: i64,
+    max_date: i64,
+    /// When the table's TTL, each TTL with a WHERE, and each with a GROUP BY first applies to it; 0 if never.
+    deleted_at: i64,
+    filtered_at: Vec<i64>,
+    grouped_at: Vec<i64>,
     pub written_at: i64,
+}
+
+impl PartRow {
+    /// The least and the greatest time of its partition key.
+    pub fn times(&self) -> (i64, i64) {
+        (self.min_time.max(self.min_date * DAY), self.max_time.max(self.max_date * DAY))
+    }
+
+    /// When a TTL first applies to one of its rows.
+    pub fn expiry(&self) -> Option<i64> {
+        let all = self.filtered_at.iter().chain(&self.grouped_at).chain([&self.deleted_at]);
+        all.copied().filter(|at| *at > 0).min()
+    }
+}
+
+/// The part of a [`Report`] that only an ALTER changes.
+pub struct Schema {
+    table: TableRow,
+    columns: Vec<ColumnRow>,
+}
+
+impl Schema {
+    /// `None` unless the table has parts of its own and the account sees all its columns, which a GRANT could else change.
+    pub fn of(report: &Report) -> Option<Self> {
+        let table = report.tables.first().filter(|row| row.engine.ends_with("MergeTree"))?;
+        (Definition::parse(&table.statement).column_count() == report.columns.len())
+            .then(|| Self { table: table.clone(), columns: report.columns.clone() })
+    }
+}
+
+/// The report on a table that still has this schema, for half of what [`read`] costs. `None` if it has another.
+pub async fn read_parts(
+    clickhouse: &Client,
+    name: &TableName,
+    schema: &Schema,
+) -> Result<Option<Report>, Error> {
+    let (database, table) = (quote::string(&name.database), quote::string(&name.table));
+    let sql = format!(
+        "SELECT (SELECT {REVISION} FROM system.tables WHERE database = {database} AND name = {table}), {}, {}",
+        of_server(),
+        parts(name)
+    );
+    let row: Option<(Option<u64>, _, _, _, _, _, _)> = exact(clickhouse, sql, TIMEOUT).rows().await?.pop();
+    let row = row.filter(|row| row.0 == Some(schema.table.revision));
+    Ok(row.map(|(_, server, now, uptime, version, parts, first_inserts)| {
+        let (tables, columns) = (vec![schema.table.clone()], schema.columns.clone());
+        Report { is_shard: false, server, now, uptime, version, tables, columns, parts, first_inserts }
+    }))
 }
 
 /// The report on `name`, and with `shards` one from each replica of each shard.
@@ -118,7 +178,7 @@ fn report(name: &TableName, is_shard: bool, with_parts: bool) -> String {
          toUInt32(metadata_modification_time), {STRUCTURE}, \
          arraySum([0, COLUMNS('^active_on_fly_(alter|metadata)_mutations$')]) \
          + arraySum([0, COLUMNS('^active_on_fly_data_mutations$')]) * getSetting('apply_mutations_on_fly'), \
-         sorting_key, as_select)) AS tables \
+         sorting_key, as_select, {REVISION})) AS tables \
          FROM system.tables WHERE database = {database} AND name = {table}"
     );
     let columns = format!(
@@ -126,27 +186,36 @@ fn report(name: &TableName, is_shard: bool, with_parts: bool) -> String {
          toBool(is_in_partition_key), toBool(is_in_sorting_key))) AS columns \
          FROM system.columns WHERE database = {database} AND table = {table}"
     );
-    let parts = if with_parts {
-        format!(
-            "SELECT groupArrayIf((name, partition_id, min_block_number, max_block_number, level, data_version, \
-             rows, cityHash64(hash_of_all_files), \
-             greatest(toInt64(min_time), toInt64(min_date) * 86400), \
-             greatest(toInt64(max_time), toInt64(max_date) * 86400), \
-             toUInt32(arrayMin(arrayFilter(due -> toUInt32(due) > 0, \
-             arrayConcat([delete_ttl_info_min], rows_where_ttl_info.min, group_by_ttl_info.min)))), \
-             toUInt32(modification_time)), active) AS parts, \
-             minMapIf([partition_id], [bitShiftLeft(toUInt64(min_block_number), {INSERT_HASH_BITS}) \
-             + bitShiftRight(cityHash64(hash_of_all_files), 64 - {INSERT_HASH_BITS})], \
-             level = 0 AND data_version = min_block_number) AS first_inserts \
-             FROM system.parts WHERE database = {database} AND table = {table} AND rows > 0"
-        )
-    } else {
-        "SELECT [] AS parts, ([], []) AS first_inserts".into()
-    };
+    let parts = if with_parts { parts(name) } else { "[] AS parts, ([], []) AS first_inserts".into() };
     format!(
-        "SELECT {is_shard} AS is_shard, {SERVER} AS server, toUnixTimestamp64Micro(now64(6)) AS at, \
-         toUInt32(uptime()) AS up, version() AS release, tables, columns, parts, first_inserts \
-         FROM ({tables}) AS t, ({columns}) AS c, ({parts}) AS p"
+        "SELECT {is_shard} AS is_shard, {}, tables, columns, parts, first_inserts \
+         FROM ({tables}) AS t, ({columns}) AS c, (SELECT {parts}) AS p",
+        of_server()
+    )
+}
+
+fn of_server() -> String {
+    format!(
+        "{SERVER} AS server, toUnixTimestamp64Micro(now64(6)) AS at, toUInt32(uptime()) AS up, version() AS release"
+    )
+}
+
+/// The last two columns of a report, and the rest of their SELECT.
+///
+/// Most of a poll's time goes into analysing its functions. So one CAST makes numbers of all the times.
+fn parts(name: &TableName) -> String {
+    let (database, table) = (quote::string(&name.database), quote::string(&name.table));
+    format!(
+        "CAST(groupArrayIf((name, partition_id, min_block_number, max_block_number, level, data_version, rows, \
+         cityHash64(hash_of_all_files), min_time, max_time, min_date, max_date, \
+         delete_ttl_info_min, rows_where_ttl_info.min, group_by_ttl_info.min, modification_time), active), \
+         'Array(Tuple(String, String, Int64, Int64, Int64, Int64, UInt64, UInt64, Int64, Int64, Int64, Int64, \
+         Int64, Array(Int64), Array(Int64), Int64))') AS parts, \
+         minMapIf([partition_id], [bitShiftLeft(toUInt64(min_block_number), {INSERT_HASH_BITS}) \
+         + bitShiftRight(cityHash64(hash_of_all_files), {})], \
+         level = 0 AND data_version = min_block_number) AS first_inserts \
+         FROM system.parts WHERE database = {database} AND table = {table} AND rows > 0",
+        64 - INSERT_HASH_BITS
     )
 }
 

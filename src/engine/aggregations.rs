@@ -11,7 +11,7 @@ use crate::clickhouse::{self, code};
 use crate::facts::Columns;
 use crate::jobs::Work;
 use crate::key::Key;
-use crate::plan::{Checks, Layer, Read, SelectPlan};
+use crate::plan::{Checks, Layer, Read, RowCheck, SelectPlan};
 use crate::probe::{Check, Grants, QueryContext, ReadKey, refused};
 use crate::reason::{Decline, Reason};
 use crate::sql::ast::Select;
@@ -103,12 +103,20 @@ impl StoredRead {
         Ok(self.plan.statement.rewrite(&self.plan.query.statement, &self.reads()?)?.to_string())
     }
 
-    /// Leaves out the checks that an earlier read has made needless.
-    pub async fn decision(self) -> Result<Decision, Decline> {
+    /// Leaves out the checks that an earlier read has made needless, and has the others made in the cheapest way.
+    pub async fn decision(self, engine: &Engine) -> Result<Decision, Decline> {
         let Plan { query, key, statement, is_large, .. } = &self.plan;
         let history = &query.probe.history;
         let render = || {
             let mut reads = self.reads()?;
+            for read in reads.iter_mut().filter(|_| !self.plan.is_cautious) {
+                let slices = read.layers().iter().flat_map(|(_, slices)| *slices);
+                if let Some(rows) =
+                    engine.supplier.jobs.rows_in(slices).filter(|rows| read.can_count_while_reading(*rows))
+                {
+                    read.checks = Checks::Run { bounds: true, rows: RowCheck::WhileReading(rows) };
+                }
+            }
             let (mut keys, mut rows) = (ReadKeys::default(), None);
             if let [read] = &mut reads[..] {
                 keys = ReadKeys {
@@ -118,7 +126,10 @@ impl StoredRead {
                 rows = keys.rows.and_then(|key| history.row_counts.get(&key));
                 let is_confirmed =
                     keys.bounds.is_some_and(|key| history.confirmed_bounds.get(&key).is_some());
-                read.checks = Checks::Run { bounds: !is_confirmed, rows: rows.is_none() };
+                if let Checks::Run { bounds, rows: row_check } = &mut read.checks {
+                    *bounds = !is_confirmed;
+                    *row_check = if rows.is_some() { RowCheck::InAnswer } else { *row_check };
+                }
             }
             Ok::<_, Decline>((statement.rewrite(&query.statement, &reads)?.to_string(), rows, keys))
         };

@@ -38,22 +38,16 @@ pub struct Chooser<'a> {
 
 impl Chooser<'_> {
     pub async fn choose(&self) -> Result<Choice, Decline> {
-        let (select, history) = (self.select, &self.engine.probe.history);
-        let chosen = |storage| Ok(Choice { span: self.span.clone(), storage });
+        let select = self.select;
+        let mut span = self.span.clone();
+        span.has_large_ends =
+            self.engine.probe.history.large_ends.get(&select.proposals.widest().id).is_some();
+        let chosen = |storage| Ok(Choice { span, storage });
         if select.rule.needed_hits() <= 1 && !select.may_share() {
             return chosen(Storage::Proposed(select.proposals.clone()));
         }
-        let id = &select.proposals.widest().id;
-        let is_counted = !self.draft.query.is_speculative && self.intent != Intent::Explain;
-        let hits = match self.intent {
-            _ if is_counted => history.hit_counts.count(id),
-            Intent::Explain => history.hit_counts.get(id).unwrap_or(0).max(select.rule.needed_hits()),
-            _ => history.hit_counts.get(id).unwrap_or(0),
-        };
         let variables = select.variables();
-        if hits == 1 && is_counted {
-            variables.iter().for_each(|(_, key)| _ = history.variable_counts.count(key));
-        }
+        let hits = self.count_hit(&variables);
         if let Some(wide) = self.widened(&variables).await? {
             return chosen(Storage::Proposed(wide));
         }
@@ -67,6 +61,23 @@ impl Chooser<'_> {
             }
         }
         chosen(Storage::Proposed(select.proposals.clone()))
+    }
+
+    /// How often the SELECT's own shape has been asked for. Only a client's query adds to that.
+    fn count_hit(&self, variables: &[(usize, Key)]) -> u32 {
+        let (history, id) = (&self.engine.probe.history, &self.select.proposals.widest().id);
+        let so_far = || history.hit_counts.get(id).unwrap_or(0);
+        if self.intent == Intent::Explain {
+            return so_far().max(self.select.rule.needed_hits());
+        }
+        if self.draft.query.is_speculative {
+            return so_far();
+        }
+        let hits = history.hit_counts.count(id);
+        if hits == 1 {
+            variables.iter().for_each(|(_, key)| _ = history.variable_counts.count(key));
+        }
+        hits
     }
 
     async fn is_stored(&self, proposals: &Proposals) -> Result<bool, Decline> {

@@ -91,11 +91,12 @@ pub struct DeclinedSelect {
 struct Supplied {
     layers: Vec<(Layer, Vec<Slice>)>,
     late: Vec<LateRows>,
+    /// Whether the query would wait for none of those fills.
+    is_warm: bool,
 }
 
 impl Explanation {
-    fn reads_stored(&mut self, sql: String) {
-        let is_warm = self.stored.iter().all(|it| it.missing.is_empty());
+    fn reads_stored(&mut self, sql: String, is_warm: bool) {
         (self.sql, self.outcome) = (Some(sql), if is_warm { Outcome::Hit } else { Outcome::Fill }.code());
     }
 }
@@ -131,7 +132,8 @@ impl StoredSelect {
             regrouped_by: None,
             residual: None,
         };
-        let new = |range| Slice { job_id: "new".into(), range, job_range: range, job_rows: 1 };
+        let new =
+            |range| Slice { job_id: "new".into(), range, job_range: range, job_rows: 1, is_tier: false };
         slices.extend(missing.into_iter().map(new));
         (select, slices)
     }
@@ -225,13 +227,14 @@ impl Explanation {
                 Err(why) => self.declined.push((&why.under(&select.select.rule.name)).into()),
             }
         }
-        let reads = selects.iter().map(|(select, Supplied { layers, late })| {
+        let reads = selects.iter().map(|(select, Supplied { layers, late, .. })| {
             let layers = layers.iter().map(|(layer, slices)| (layer, &slices[..])).collect();
             Read::new(select, layers).map(|read| read.with_late_rows(late.clone()))
         });
         let reads = reads.collect::<Result<Vec<_>, _>>()?;
         if !reads.is_empty() {
-            self.reads_stored(plan.statement.rewrite(&plan.query.statement, &reads)?.to_string());
+            let is_warm = selects.iter().all(|(_, supplied)| supplied.is_warm);
+            self.reads_stored(plan.statement.rewrite(&plan.query.statement, &reads)?.to_string(), is_warm);
         }
         Ok(())
     }
@@ -248,16 +251,23 @@ impl Explanation {
             .fill_rows(&plan.query, select, main)
             .await?
             .filter(|_| plan.budget.direct_rows.is_some());
-        for layer in &select.layers {
+        let (mut is_warm, is_eager) =
+            (true, Layers { engine, plan, select, intent: Intent::Serve }.is_eager());
+        for (index, layer) in select.layers.iter().enumerate() {
             let mut supply = engine.supplier.inspect(plan.demand(select, layer)?).await?;
-            if !supply.is_complete() && engine.supplier.jobs.is_known(&layer.shape.id).await? {
-                let located = Layer { shape: supply.work.shape.clone(), ..layer.clone() };
-                let layers = Layers { engine, plan, select, intent: Intent::Explain };
-                supply = Box::pin(layers.with_late_rows(&located, &supply.work)).await.unwrap_or(supply);
+            if engine.supplier.jobs.is_known(&layer.shape.id).await? {
+                supply = Layers { engine, plan, select, intent: Intent::Explain }
+                    .or_with_late_rows(layer, supply)
+                    .await;
             }
+            // The narrower windows are filled in the background, and read raw meanwhile.
+            is_warm &= supply.is_complete() || (index > 0 && !is_eager);
             late.extend(supply.late_rows());
-            let (stored, slices) =
+            let (stored, mut slices) =
                 StoredSelect::of(&supply.work, layer.form.code(), supply.slices.clone(), supply.missing());
+            if layer.role == Role::Ends {
+                slices = select.slices_of_ends(layer, &slices, &slices);
+            }
             let fill_rows = rows.map(|rows| rows.of_runs(&supply.missing(), main.seconds()));
             if layer.role == Role::Main
                 && !Balance::default().affords(plan.budget.share(fill_rows.unwrap_or(0)))
@@ -277,7 +287,8 @@ impl Explanation {
             });
             layers.push((Layer { shape: supply.work.shape, ..layer.clone() }, slices));
         }
-        Ok(Supplied { layers, late })
+        layers.retain(|(_, slices)| !slices.is_empty());
+        Ok(Supplied { layers, late, is_warm })
     }
 
     async fn add_templates(&mut self, engine: &Engine, query: &QueryContext, expanded: &Expanded) {
@@ -303,7 +314,8 @@ impl Explanation {
             }
         }
         if !swaps.is_empty() {
-            self.reads_stored(swapped(&query.statement, &swaps).to_string());
+            let is_warm = self.stored.iter().all(|it| it.missing.is_empty());
+            self.reads_stored(swapped(&query.statement, &swaps).to_string(), is_warm);
         }
     }
 }

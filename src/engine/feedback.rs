@@ -138,7 +138,7 @@ fn answered(engine: &Arc<Engine>, read: &StoredRead, elapsed: Duration, read_row
     for select in &read.selects {
         for (layer, supply) in &select.layers {
             engine.supplier.served(supply, |run| history.wants(&layer.shape.id, run) >= BUSY_READS);
-            if layer.role != Role::Ends && select.plan(plan).select.may_share() {
+            if select.plan(plan).select.may_share() {
                 history.offer(&supply.work.shape);
             }
         }

@@ -46,6 +46,9 @@ impl Layers<'_> {
             budget.afford(rows.map_or(0, |rows| rows.all))?;
         }
         self.count_wants();
+        if self.has_large_ends(rows) {
+            self.engine.probe.history.large_ends.insert(&self.select.select.proposals.widest().id, ());
+        }
         let mut layers = vec![self.open_layer(main).await.inspect_err(|why| self.learn(main, why))?];
         // Where cost is not judged, a new shape is stored whole. A range that has moved on may never come back to its ends.
         let fills_all = self.on_miss() == OnMiss::Wait || (self.is_eager() && layers[0].1.slices.is_empty());
@@ -69,17 +72,21 @@ impl Layers<'_> {
         } else {
             supplier.open(demand, may_read).await?
         };
-        let layer = located(&supply.work);
-        let with_late_rows = if supply.is_complete() {
-            None
-        } else {
-            Box::pin(self.with_late_rows(&layer, &supply.work)).await
-        };
-        Ok((layer, with_late_rows.unwrap_or(supply)))
+        let supply = self.or_with_late_rows(layer, supply).await;
+        Ok((located(&supply.work), supply))
     }
 
-    /// What is stored of a layer if the read adds late rows to it. `None` if this read, or this caller, cannot.
-    pub async fn with_late_rows(self, layer: &Layer, work: &Work) -> Option<Supply> {
+    /// `supply`, or where that lacks windows, what is stored of the layer if the read adds late rows to it.
+    pub async fn or_with_late_rows(self, layer: &Layer, supply: Supply) -> Supply {
+        if supply.is_complete() {
+            return supply;
+        }
+        let layer = Layer { shape: supply.work.shape.clone(), ..layer.clone() };
+        Box::pin(self.with_late_rows(&layer, &supply.work)).await.unwrap_or(supply)
+    }
+
+    /// `None` if this read, or this caller, cannot add late rows.
+    async fn with_late_rows(self, layer: &Layer, work: &Work) -> Option<Supply> {
         let demand = self.plan.demand(self.select, layer).ok()?;
         let Watch::Table(state) = demand.watch else { return None };
         let query = &self.plan.query;
@@ -113,7 +120,7 @@ impl Layers<'_> {
                 Box::pin(self.engine.supplier.refresh(supply, self.may_fill())).await;
             }
             if layer.role == Role::Ends {
-                supply.narrow_to(&self.select.span.touched());
+                supply.slices = self.select.slices_of_ends(layer, &supply.slices, &supply.by_minute());
             }
         }
         if layers[0].1.slices.is_empty() {
@@ -157,7 +164,7 @@ impl Layers<'_> {
         if missing.is_empty() || layer.role == Role::Reused {
             return;
         }
-        if layer.role == Role::Ends && rows.is_some_and(|rows| self.select.has_large_ends(rows)) {
+        if layer.is_by_time() && self.has_large_ends(rows) {
             return;
         }
         let cost = rows.map_or(0, |rows| rows.window * missing.len() as u64);
@@ -193,12 +200,16 @@ impl Layers<'_> {
         self.engine.supplier.complete(supply, miss, self.may_fill()).await
     }
 
+    fn has_large_ends(self, rows: Option<FillRows>) -> bool {
+        rows.is_some_and(|rows| self.select.has_large_ends(rows))
+    }
+
     fn on_miss(self) -> OnMiss {
         if self.intent == Intent::Serve { self.select.select.rule.on_miss } else { OnMiss::Wait }
     }
 
     /// Whether the query waits for each fill that it causes.
-    fn is_eager(self) -> bool {
+    pub fn is_eager(self) -> bool {
         self.on_miss() == OnMiss::Wait
             || (self.on_miss() == OnMiss::Auto && !self.select.select.rule.judges_cost())
     }

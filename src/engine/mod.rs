@@ -138,7 +138,7 @@ impl Engine {
         let read = async {
             StoredRead::supply(self, draft.plan(self, Intent::Serve).await?, Intent::Serve)
                 .await?
-                .decision()
+                .decision(self)
                 .await
         };
         Ok(Box::pin(read).await.unwrap_or_else(|why| Decision { timed: Some(budget_key), ..self.pass(why) }))

@@ -65,6 +65,8 @@ pub struct Plan {
     /// This is held while the caller's rights are confirmed for a fill, so that the other fills find the answer.
     pub authorizing: tokio::sync::Mutex<()>,
     pub is_large: bool,
+    /// See [`Draft::is_cautious`].
+    pub is_cautious: bool,
     states: States,
 }
 
@@ -235,6 +237,7 @@ impl Draft {
             budget,
             authorizing: Default::default(),
             is_large,
+            is_cautious,
             states,
         })
     }

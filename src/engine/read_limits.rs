@@ -26,8 +26,7 @@ struct Most {
 pub async fn check(query: &QueryContext, bound: &BoundStatement) -> Result<(), Decline> {
     let limits = &query.known_settings()?.read_limits;
     let Some(first) = limits.keys().next() else { return Ok(()) };
-    let reads = query.compute(|| TableReads::of(&query.statement.query, &query.context())).await;
-    let reads = reads
+    let reads = (bound.reads.as_deref())
         .filter(|reads| reads.times.len() <= MAX_TABLES)
         .ok_or_else(|| Reason::ReadLimit.because(first))?;
     // An entry of `additional_table_filters` may read yet another table.
@@ -50,10 +49,10 @@ pub async fn check(query: &QueryContext, bound: &BoundStatement) -> Result<(), D
         reached.map_or(Ok(()), |(name, _)| Err(Reason::ReadLimit.because(name)))
     };
     // Most limits are far above the size of the table, and cost no further query.
-    if stays_within(whole_tables(query, &reads, true).await).is_ok() {
+    if stays_within(whole_tables(query, bound, reads, true).await).is_ok() {
         return Ok(());
     }
-    let whole = whole_tables(query, &reads, false).await;
+    let whole = whole_tables(query, bound, reads, false).await;
     if whole.is_none() || !bound.is_estimable || stays_within(whole).is_ok() {
         return stays_within(whole);
     }
@@ -63,10 +62,18 @@ pub async fn check(query: &QueryContext, bound: &BoundStatement) -> Result<(), D
 }
 
 /// What the statement would read if it pruned nothing. `None` if that cannot be told.
-async fn whole_tables(query: &QueryContext, reads: &TableReads, is_cached: bool) -> Option<Most> {
+async fn whole_tables(
+    query: &QueryContext,
+    bound: &BoundStatement,
+    reads: &TableReads,
+    is_cached: bool,
+) -> Option<Most> {
     let mut most = Most::default();
     for (name, &times) in &reads.times {
-        let table = query.in_time(query.probe.sources.table(name)).await.ok()?;
+        let table = match bound.table(name) {
+            Some(table) => table.clone(),
+            None => query.in_time(query.probe.sources.table(name)).await.ok()?,
+        };
         // Each shard would read the other tables for itself.
         if table.local.is_some() && (reads.has_subquery || reads.has_join) {
             return None;

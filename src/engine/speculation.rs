@@ -53,7 +53,7 @@ pub async fn speculate(engine: &Engine, request: &Request) -> Option<Speculation
         let draft = Draft::new(query).await?;
         poll_ahead(&draft);
         let plan = draft.plan(engine, Intent::Serve).await?;
-        match StoredRead::supply(engine, plan, Intent::Serve).await?.decision().await?.action {
+        match StoredRead::supply(engine, plan, Intent::Serve).await?.decision(engine).await?.action {
             Action::Stored { sql, .. } => Ok(Speculation::Read { sql, now }),
             _ => Err(Decline::from(Reason::Internal)),
         }

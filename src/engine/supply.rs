@@ -86,17 +86,9 @@ impl Supply {
         coalesce(self.runs.iter().flat_map(|run| run.coverage.missing.iter().copied()))
     }
 
-    /// Keeps only the slices of windows that touch these ranges.
-    pub fn narrow_to(&mut self, ranges: &[Range]) {
-        let wanted = coalesce(
-            ranges.iter().filter(|range| !range.is_empty()).map(|range| self.work.shape.grid.outer(*range)),
-        );
-        let cut = |slice: &Slice| {
-            Vec::from_iter(
-                wanted.iter().map(|it| Slice { range: slice.range.intersect(*it), ..slice.clone() }),
-            )
-        };
-        self.slices = self.slices.iter().flat_map(cut).filter(|slice| !slice.range.is_empty()).collect();
+    /// See [`Coverage::by_minute`].
+    pub fn by_minute(&self) -> Vec<Slice> {
+        self.runs.iter().flat_map(|run| &run.coverage.by_minute).cloned().collect()
     }
 
     /// The source rows that a read must add to the slices.

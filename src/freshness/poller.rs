@@ -13,7 +13,7 @@ use super::digest;
 use super::fingerprint::{Fingerprint, Moment};
 use super::snapshot::{Snapshot, is_same_start};
 use crate::catalog::{Shards, Table};
-use crate::clickhouse::tables::{self, Definition, Report};
+use crate::clickhouse::tables::{self, Definition, Report, Schema};
 use crate::clickhouse::{Client, Error};
 use crate::reason::{Decline, Reason};
 use crate::sql::TableName;
@@ -104,6 +104,8 @@ struct State {
     last: Option<(Instant, Outcome)>,
     /// The last poll that succeeded.
     good: Option<Arc<Poll>>,
+    /// What the last poll that read the definition found, if later ones can do without.
+    schema: Option<Schema>,
     running: Option<Shared<BoxFuture<'static, bool>>>,
     back_off_until: Option<Instant>,
 }
@@ -172,7 +174,7 @@ impl Poller {
         let with_parts = self.depth == Depth::Parts;
         // The first poll of a Distributed table only learns where its shards are.
         for _ in 0..2 {
-            let read = tables::read(&self.clickhouse, &self.name, shards.as_ref(), with_parts).await;
+            let read = self.read(shards.as_ref()).await;
             // The table may have been pointed elsewhere, so the next poll must not rely on these shards.
             let mut reports = read.inspect_err(|_| self.forget_shards()).map_err(failed)?.into_iter();
             let front = reports.next().ok_or_else(|| Reason::WatchFailed.because("the answer is empty"))?;
@@ -213,6 +215,21 @@ impl Poller {
             });
         }
         Err(Reason::WatchFailed.because("the table was replaced meanwhile"))
+    }
+
+    /// Reads only the parts for as long as the table's schema is the one that was last read.
+    async fn read(&self, shards: Option<&Shards>) -> Result<Vec<Report>, Error> {
+        let (schema, with_parts) = (self.state.lock().schema.take(), self.depth == Depth::Parts);
+        if let Some(schema) = schema
+            && let Some(report) = tables::read_parts(&self.clickhouse, &self.name, &schema).await?
+        {
+            self.state.lock().schema = Some(schema);
+            return Ok(vec![report]);
+        }
+        let reports = tables::read(&self.clickhouse, &self.name, shards, with_parts).await?;
+        self.state.lock().schema =
+            reports.first().filter(|_| with_parts && shards.is_none()).and_then(Schema::of);
+        Ok(reports)
     }
 
     /// Whether polls read the tables on these shards. Without a database, there is no telling which they are.

@@ -257,7 +257,8 @@ fn part(row: PartRow) -> Part {
     // A name is the partition, two blocks and a level, and then the mutation if there was one.
     let is_mutated = row.name.get(row.partition.len()..).is_some_and(|rest| rest.matches('_').count() > 3);
     // The server reports 0 for no bounds, and wraps those that do not fit 32 bits.
-    let is_bounded = row.min_time > 0 && (0..=366 * DAY).contains(&(row.max_time - row.min_time));
+    let (first, last) = row.times();
+    let is_bounded = first > 0 && (0..=366 * DAY).contains(&(last - first));
     Part {
         min_block: row.min_block,
         max_block: row.max_block,
@@ -266,8 +267,8 @@ fn part(row: PartRow) -> Part {
         rows: row.rows,
         content: row.content,
         patches: 0,
-        bounds: is_bounded.then(|| Range::new(row.min_time, row.max_time + 1)),
-        expiry: (row.expiry > 0).then_some(row.expiry),
+        bounds: is_bounded.then(|| Range::new(first, last + 1)),
+        expiry: row.expiry(),
         written_at: row.written_at,
         name: row.name,
     }

@@ -6,6 +6,7 @@ use tracing::warn;
 
 use super::cache::Cache;
 use super::job::Job;
+use super::row_counts::RowCounts;
 use super::signals::Signals;
 use super::store::{self, Ending, Store};
 use super::{failure, now};
@@ -21,6 +22,7 @@ pub const REAP_LIMIT: usize = 256;
 pub struct Backend {
     pub store: Store,
     pub cache: Cache,
+    pub row_counts: RowCounts,
     pub signals: Signals,
     pub storage: Storage,
 }
@@ -30,6 +32,7 @@ impl Backend {
         let store = Store::new(&config.jobs, clickhouse.database())?;
         Ok(Self {
             cache: Cache::new(store.clone(), config.storage.grace),
+            row_counts: RowCounts::default(),
             signals: Signals::new(&config.jobs, clickhouse.database())?,
             storage: Storage::new(clickhouse, config)?,
             store,

@@ -15,7 +15,7 @@ use super::ledger::Ledger;
 use super::permits::Waiters;
 use super::staleness::LastMatches;
 use super::store::{Error, Store};
-use super::{now_ms, tiers};
+use super::{now_ms, upkeep};
 
 use crate::stored::ShapeId;
 
@@ -65,7 +65,7 @@ pub struct Slot {
     /// The version of the ledger that was last searched for jobs to [adopt](super::adoption).
     pub adopted_version: AtomicI64,
     pub last_matches: Mutex<LastMatches>,
-    pub tiers: Mutex<tiers::Progress>,
+    pub upkeep: Mutex<upkeep::Progress>,
 }
 
 #[derive(Clone)]
@@ -114,7 +114,7 @@ impl Cache {
                 failed_requests: AtomicU32::new(0),
                 adopted_version: AtomicI64::new(0),
                 last_matches: Mutex::default(),
-                tiers: Mutex::default(),
+                upkeep: Mutex::default(),
             })
         })
     }

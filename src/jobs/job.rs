@@ -119,7 +119,13 @@ impl Job {
     }
 
     pub(super) fn slice(&self, range: Range) -> Slice {
-        Slice { job_id: self.id.clone(), range, job_range: self.range, job_rows: self.written_rows }
+        Slice {
+            job_id: self.id.clone(),
+            range,
+            job_range: self.range,
+            job_rows: self.written_rows,
+            is_tier: self.is_tier(),
+        }
     }
 
     /// Records that the job has taken its status.

@@ -7,7 +7,7 @@
 //! - [`admission`] gives a shape a place and a table, and the [`audit`] checks that its rows are still there.
 //! - A [`request`] that lacks windows claims jobs or waits for them. The [`executor`] runs each [`batch`] of claimed
 //!   jobs in a task of its own, as [`permits`] allow.
-//! - [`tiers`] are merged, and [`cleanup`] runs, in the background.
+//! - In the background, [`upkeep`] merges [`tiers`] and learns [`row_counts`], and [`cleanup`] runs.
 
 mod admission;
 mod adoption;
@@ -26,12 +26,14 @@ mod listing;
 mod permits;
 mod request;
 mod restart;
+mod row_counts;
 mod signals;
 mod staleness;
 mod store;
 #[cfg(test)]
 mod tests;
 mod tiers;
+mod upkeep;
 mod work;
 
 use std::sync::Arc;
@@ -56,7 +58,7 @@ use crate::config::{Config, Rules};
 use crate::error::Failure;
 use crate::metrics::Metrics;
 use crate::reason::Decline;
-use crate::stored::{Freshness, Shape, ShapeId};
+use crate::stored::{Freshness, Shape, ShapeId, Slice};
 use crate::time::Range;
 use crate::workers::compute;
 
@@ -151,7 +153,7 @@ impl Jobs {
         adoption::adopt(&self.executor, &slot, &ledger, source);
         match ledger.why_unreadable(now()) {
             Some(why) => Err(why.clone()),
-            None => Ok(Coverage { slices: tiers::apply(&ledger, coverage.slices), ..coverage }),
+            None => Ok(tiers::add_to(coverage, &ledger, &work.shape)),
         }
     }
 
@@ -186,9 +188,12 @@ impl Jobs {
     /// Notes that a read of `runs` succeeded. That protects the shape from eviction, and may earn it tiers.
     pub fn served(&self, work: &Work, runs: impl IntoIterator<Item = Windows>) {
         self.backend.cache.count_read(&work.shape.id);
-        if work.shape.recipe.merge.is_some() {
-            tiers::merge_in_background(&self.executor, work, runs.into_iter().collect());
-        }
+        upkeep::start(&self.executor, work, runs.into_iter().collect());
+    }
+
+    /// The number of rows that these slices have, if that is known for each. It does no I/O.
+    pub fn rows_in<'a>(&self, slices: impl Iterator<Item = &'a Slice>) -> Option<u64> {
+        slices.map(|slice| self.backend.row_counts.of(slice)).sum()
     }
 
     /// Roughly the time and the rows that reading `range` from the source takes, going by its fills. It does no I/O.

@@ -151,7 +151,7 @@ impl Request {
             slot.failed_requests.store(0, SeqCst);
         }
         let coverage = ledger.cover(*range, criteria);
-        Ok(Coverage { slices: tiers::apply(&ledger, coverage.slices), filled, ..coverage })
+        Ok(tiers::add_to(Coverage { filled, ..coverage }, &ledger, &work.shape))
     }
 
     /// Waits until none of the jobs in `awaited` is pending.

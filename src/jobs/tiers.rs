@@ -1,6 +1,7 @@
 //! Tiers: aligned runs of 4, 16, 64 and more windows, merged ahead of time so that a read merges few states.
 //!
 //! A range that is read again and again also gets one tier for all of it, which is made from the aligned ones.
+//! The tier of a shape that [is stored by minute](Shape::is_by_minute) merges no windows, but the rows of each minute.
 //!
 //! A tier is never invalidated by itself. It records a hash of the fills' slices that it sums up, and stands in
 //! for them only while the same slices would serve its range.
@@ -8,7 +9,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
@@ -17,8 +18,8 @@ use super::cache::Slot;
 use super::executor::{Executor, Priority};
 use super::job::{Job, Status};
 use super::ledger::{Criteria, Ledger};
-use super::{Windows, Work, now_ms};
-use crate::stored::Slice;
+use super::{Coverage, Windows, Work, now_ms};
+use crate::stored::{Shape, Slice};
 use crate::time::{DAY, Grid, Range, coalesce};
 
 const FAN_IN: i64 = 4;
@@ -28,7 +29,7 @@ const LEVELS: u32 = 7;
 const MAX_ROW_SHARE: f64 = 0.75;
 
 /// A tier whose windows keep changing is merged again no sooner than this. So is one that failed.
-const COOL_DOWN: Duration = Duration::from_secs(60);
+pub const COOL_DOWN: Duration = Duration::from_secs(60);
 
 const MAX_MERGES: usize = 32;
 
@@ -39,19 +40,16 @@ const WHOLE_RANGE_LIFE: i64 = 2 * DAY;
 const SMALL_STORED_ROWS: f64 = 1000.0;
 const SMALL_SOURCE_ROWS: u64 = 20_000;
 
-/// How far one shape's tiers have come in this process.
-#[derive(Default)]
-pub struct Progress {
-    /// Whether the shape has been read before. One that is read only once would never repay its tiers.
-    read_before: bool,
-    /// This is locked while tiers of the shape are merged.
-    merging: Arc<tokio::sync::Mutex<()>>,
-    /// The last read whose tiers were merged, and when.
-    done: Option<(Wanted, Instant)>,
-}
+/// A fill by minute with fewer rows than this is read as quickly as its tier would be.
+const MIN_ROWS_BY_MINUTE: f64 = 2000.0;
 
-/// The ranges of a read and whether each is busy, and the version of the shape at that time.
-type Wanted = (Vec<(Range, bool)>, i64);
+/// Has the tiers of a shape stand in for its fills, or beside them where each read must choose.
+pub fn add_to(coverage: Coverage, ledger: &Ledger, shape: &Shape) -> Coverage {
+    match shape.is_by_minute() {
+        true => Coverage { by_minute: apply(ledger, coverage.slices.clone()), ..coverage },
+        false => Coverage { slices: apply(ledger, coverage.slices), ..coverage },
+    }
+}
 
 /// Replaces runs of `slices`, which must be those of fills and in order, with the widest tiers that were made from
 /// them.
@@ -137,26 +135,17 @@ fn estimated_rows(slices: impl Iterator<Item = Slice>) -> f64 {
     slices.map(|it| it.job_rows as f64 * it.range.seconds() as f64 / it.job_range.seconds() as f64).sum()
 }
 
-/// Merges the tiers that a read of `reads` lacked, unless that is under way or was done lately.
-pub fn merge_in_background(executor: &Arc<Executor>, work: &Work, reads: Vec<Windows>) {
-    let slot = executor.backend.cache.slot(&work.shape.id);
-    let wanted: Wanted = (reads.iter().map(|it| (it.range, it.is_busy)).collect(), slot.last().state.version);
-    let mut progress = slot.tiers.lock();
-    let is_done =
-        progress.done.as_ref().is_some_and(|(done, at)| *done == wanted && at.elapsed() < COOL_DOWN);
-    let is_repeat = std::mem::replace(&mut progress.read_before, true) || reads.iter().any(|it| it.is_busy);
-    if !is_repeat || is_done {
-        return;
+/// The runs that tiers should cover, each with whether other ranges can use it too.
+fn wanted_runs(shape: &Shape, read: &Windows, fills: &[Slice]) -> Vec<(Range, bool)> {
+    if shape.is_by_minute() {
+        let is_large = |slice: &&Slice| estimated_rows([(*slice).clone()].into_iter()) >= MIN_ROWS_BY_MINUTE;
+        return fills.iter().filter(|it| read.is_busy && is_large(it)).map(|it| (it.range, true)).collect();
     }
-    let Ok(merging) = progress.merging.clone().try_lock_owned() else { return };
-    let (tasks, executor, work, slot) = (&executor.tasks, executor.clone(), work.clone(), slot.clone());
-    tasks.spawn(async move {
-        for read in &reads {
-            merge_runs(&executor, &work, &slot, read).await;
-        }
-        slot.tiers.lock().done = Some(((wanted.0, slot.last().state.version), Instant::now()));
-        drop(merging);
-    });
+    // A range under a day has few windows, and moves on too soon for aligned runs to be read again.
+    let is_short_lived = read.is_busy && read.range.seconds() < DAY;
+    let stored = coalesce(fills.iter().map(|slice| slice.range)).into_iter().filter(|_| !is_short_lived);
+    let aligned = stored.flat_map(|stored| runs(&shape.grid, stored));
+    aligned.map(|run| (run, true)).chain(read.is_busy.then_some((read.range, false))).collect()
 }
 
 /// Whether one tier for all of `range` could spare a read some merging.
@@ -165,7 +154,8 @@ fn gains_as_a_whole(ledger: &Ledger, range: Range, grid: &Grid) -> bool {
     grid.window(range.start) != range && !ledger.jobs.iter().any(is_useless)
 }
 
-async fn merge_runs(executor: &Arc<Executor>, work: &Work, slot: &Arc<Slot>, read: &Windows) {
+/// Merges the tiers that a read lacked.
+pub async fn merge(executor: &Arc<Executor>, work: &Work, slot: &Arc<Slot>, read: &Windows) {
     let (ledger, range, grid) = (slot.last(), read.range, &work.shape.grid);
     let slices = ledger.cover(range, Criteria::now(work, &*read.source)).slices;
     if estimated_rows(slices.iter().cloned()) < SMALL_STORED_ROWS && ledger.cost(range).1 < SMALL_SOURCE_ROWS
@@ -173,12 +163,8 @@ async fn merge_runs(executor: &Arc<Executor>, work: &Work, slot: &Arc<Slot>, rea
         return;
     }
     let expiries: BTreeMap<_, _> = ledger.fills(Status::Ready).map(|job| (&job.id, job.expires_at)).collect();
-    let stored = coalesce(slices.iter().map(|slice| slice.range));
     let mut merges = 0;
-    // A range under a day has few windows, and moves on too soon for aligned runs to be read again.
-    let is_short_lived = read.is_busy && range.seconds() < DAY;
-    let aligned = stored.into_iter().filter(|_| !is_short_lived).flat_map(|stored| runs(grid, stored));
-    for (run, is_aligned) in aligned.map(|run| (run, true)).chain(read.is_busy.then_some((range, false))) {
+    for (run, is_aligned) in wanted_runs(&work.shape, read, &slices) {
         if !is_aligned && !gains_as_a_whole(&slot.last(), run, grid) {
             continue;
         }

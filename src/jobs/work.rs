@@ -90,6 +90,9 @@ pub struct Windows {
 pub struct Coverage {
     pub slices: Vec<Slice>,
     pub missing: Vec<Range>,
+    /// For a shape that [is stored by minute](Shape::is_by_minute), `slices` are all of fills. These cover the same time,
+    /// with tiers where there are any.
+    pub by_minute: Vec<Slice>,
     /// Whether the call filled windows, or waited for a fill.
     pub filled: bool,
     /// The source rows that a read must add to the slices.

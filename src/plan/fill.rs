@@ -15,6 +15,7 @@ use crate::stored::{
     Basis, EXPIRES_AT, Form, JOB_ID, Materialization, Pattern, Piece, Recipe, Shape, SourceBasis,
     StoredColumn, WINDOW_START, stored_column, stored_source,
 };
+use crate::time::MINUTE;
 
 /// The aliases under which a fill's SQL holds the start and the end of its job's range.
 const START: &str = "_preagg_start";
@@ -28,7 +29,7 @@ pub fn shape(
     database: &str,
     needed: &BTreeMap<String, String>,
 ) -> Result<Shape, Decline> {
-    let (stored, form) = (&*proposal.stored, proposal.materialization.form);
+    let (stored, Materialization { form, is_by_minute, .. }) = (&*proposal.stored, &proposal.materialization);
     let keys = (0..stored.keys.len()).map(Materialization::dimension_column);
     let names: Vec<_> =
         keys.chain((0..stored.aggregates.len()).map(Materialization::measure_column)).collect();
@@ -43,8 +44,8 @@ pub fn shape(
     let table = proposal.id.table(database, &input.table.name);
     let insert = |select: Vec<Piece>| Pattern([insert_head(&table, &names), select].concat());
     let recipe = Recipe {
-        fill: insert(from_source(stored, form, types)),
-        merge: proposal.has_tiers.then(|| insert(from_stored(stored, &table, &names))),
+        fill: insert(from_source(stored, *form, *is_by_minute, types)),
+        merge: proposal.has_tiers.then(|| insert(from_stored(stored, *is_by_minute, &table, &names))),
         settings: needed
             .iter()
             .chain(&input.settings)
@@ -97,11 +98,14 @@ fn insert_head(table: &TableName, names: &[String]) -> Vec<Piece> {
 }
 
 /// The rest of a fill, which aggregates the job's range of the source.
-fn from_source(stored: &Aggregation, form: Form, types: &[String]) -> Vec<Piece> {
+fn from_source(stored: &Aggregation, form: Form, is_by_minute: bool, types: &[String]) -> Vec<Piece> {
     let (input, time) = (&stored.input, &stored.input.time);
     // Finished groups lie within one window each, so grouping by the window too would only cost time.
     let in_window = if form == Form::Values { Expr::call("any", [time.expr()]) } else { time.expr() };
-    let window = Piece::WindowOf(time.seconds(in_window).to_string());
+    let window = match time.seconds(in_window) {
+        seconds if is_by_minute => sql(format_args!("toUInt32(intDiv({seconds}, {MINUTE}) * {MINUTE})")),
+        seconds => Piece::WindowOf(seconds.to_string()),
+    };
 
     let (mut selected, mut grouped) = (stored.selected(form), stored.keys.clone());
     let hashed = stored.hashed_key(form, types);
@@ -128,15 +132,21 @@ fn from_source(stored: &Aggregation, form: Form, types: &[String]) -> Vec<Piece>
     pieces
 }
 
-/// The rest of the INSERT of a tier, which merges stored states.
-fn from_stored(stored: &Aggregation, table: &TableName, names: &[String]) -> Vec<Piece> {
+/// The rest of the INSERT of a tier, which merges stored states: those of all its windows, or those of each minute.
+fn from_stored(stored: &Aggregation, is_by_minute: bool, table: &TableName, names: &[String]) -> Vec<Piece> {
     let mut columns = names.iter().map(|name| stored_column(name));
-    let keys: Vec<_> = columns.by_ref().take(stored.keys.len()).collect();
+    let mut grouped: Vec<_> = columns.by_ref().take(stored.keys.len()).collect();
     let merged = stored.aggregates.iter().zip(columns).map(|(it, column)| it.merged_state(column));
-    let selected: Vec<_> = keys.iter().cloned().chain(merged).collect();
-    let group_by = if keys.is_empty() { String::new() } else { format!(" GROUP BY {}", list(&keys)) };
+    let mut selected: Vec<_> = grouped.iter().cloned().chain(merged).collect();
+    let mut window = Piece::Start;
+    if let Some(at) = stored.keys.iter().position(|key| is_by_minute && *key == stored.input.time.expr()) {
+        // The first time of a group stands for the others, since a read takes a minute only if all of it passes.
+        selected[at] = Expr::call("min", [std::mem::replace(&mut grouped[at], stored_column(WINDOW_START))]);
+        window = sql(stored_column(WINDOW_START));
+    }
+    let group_by = if grouped.is_empty() { String::new() } else { format!(" GROUP BY {}", list(&grouped)) };
     let select = sql(format_args!(", {} FROM {} WHERE ", list(&selected), stored_source(table)));
-    vec![Piece::Start, select, Piece::Sources, Piece::Sql(group_by)]
+    vec![window, select, Piece::Sources, Piece::Sql(group_by)]
 }
 
 /// The aggregation as people would write it.

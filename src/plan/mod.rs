@@ -20,13 +20,15 @@
 //! 3. **Match.** [`matching`] works out what is left to do over the rows of a materialization.
 //! 4. **Tile.** [`tiler`] divides the range among materializations. Each gets a [`Layer`] of the plan.
 //!    [`cost`] says whether reading and filling them pays.
-//! 5. **Render.** [`fill`] writes the INSERTs, and [`read`] the SELECT that takes the original's place.
+//! 5. **Render.** [`fill`] writes the INSERTs, and [`read`] and [`branches`] the SELECT that takes the original's place.
 
 mod aggregate;
 mod aggregation;
+mod branches;
 mod bucket;
 mod canonical;
 pub mod cost;
+mod ends;
 mod fill;
 mod find;
 mod form;
@@ -70,7 +72,7 @@ pub use matching::{families_for, family_of};
 pub use moving::Movable;
 pub use planner::{Choice, Layer, Planner, Role, SelectPlan, StatementPlan, Storage};
 pub use propose::Proposals;
-pub use read::{Checks, Read};
+pub use read::{Checks, Read, RowCheck};
 pub use select::BoundSelect;
 pub use statement::BoundStatement;
 pub use table_reads::TableReads;

@@ -27,7 +27,7 @@ pub struct Proposal {
     pub(super) stored: Arc<Aggregation>,
     /// What the query that proposed it must do over its rows.
     pub(super) compensation: Arc<Compensation>,
-    /// Whether merging its windows could make fewer rows.
+    /// Whether merging its windows, or the rows of each minute, could make fewer rows.
     pub(super) has_tiers: bool,
     /// The form of `stored`, and the query whose columns have the stored types once that has been built.
     form: Key,
@@ -55,7 +55,10 @@ pub struct Proposals {
     pub(super) levels: Vec<Level>,
     /// The quarters of an hour around a range's ends, stored by the time column itself. A read applies the client's bounds
     /// to them, and so needs no raw row there: ClickHouse would read whole granules, or whole days, to find those.
+    /// The minutes that no bound cuts are read from a tier, which has one row for each of their groups.
     pub(super) ends: Option<Proposal>,
+    /// The same hours by minute, for where they would be too large by time. A minute that a bound cuts is then read raw.
+    pub(super) minutes: Option<Proposal>,
     /// These store more than the query needs, so that other queries can read them too.
     pub is_wide: bool,
     /// The last widening of these proposals, by the positions of the terms that it left out of the filter.
@@ -105,10 +108,13 @@ pub fn propose(
         Grid::new(width, widest.zone()).filter(|grid| rule.has_auto_window() && time.grid(*grid) == *grid)
     };
     let levels = [widest].into_iter().chain(finer(HOUR)).map(level).collect();
-    let ends = finer(ENDS_WIDTH)
-        .filter(|_| stored.input.may_store_ends())
-        .and_then(|grid| by_time(wanted, stored, grid));
-    Some(Proposals { form, bucket, levels, ends, is_wide, widened: Mutex::default() })
+    let quarters = finer(ENDS_WIDTH).filter(|_| stored.input.may_store_ends());
+    let ends = quarters.and_then(|grid| by_time(wanted, stored, grid));
+    // With the time column among the keys, these would be the ends themselves, whose tiers have lost that key.
+    let minutes = quarters.filter(|_| !stored.keys.contains(&time.expr())).map(|grid| {
+        Proposal::new(Materialization { grid, ..states.clone() }.by_minute(), stored, form, &compensation)
+    });
+    Some(Proposals { form, bucket, levels, ends, minutes, is_wide, widened: Mutex::default() })
 }
 
 /// `stored` with the time column as one more key.
@@ -116,10 +122,7 @@ fn by_time(wanted: &Aggregation, stored: &Aggregation, grid: Grid) -> Option<Pro
     let stored = Arc::new(stored.with_keys([stored.input.time.expr()]));
     let materialization = stored.materialization(grid, Form::States);
     let compensation = Arc::new(matching::compensation(wanted, &materialization, None)?);
-    Some(Proposal {
-        has_tiers: false,
-        ..Proposal::new(materialization, &stored, stored.form(), &compensation)
-    })
+    Some(Proposal::new(materialization.by_minute(), &stored, stored.form(), &compensation))
 }
 
 impl Level {
@@ -149,8 +152,13 @@ impl Proposal {
     ) -> Self {
         Self {
             id: materialization.id(),
-            has_tiers: materialization.form == Form::States
-                && !stored.keys.iter().any(|key| moving::is_bucket_start(key, &stored.input.time)),
+            has_tiers: match (materialization.form, materialization.is_by_minute) {
+                (Form::Values, _) => false,
+                (Form::States, true) => stored.keys.contains(&stored.input.time.expr()),
+                (Form::States, false) => {
+                    !stored.keys.iter().any(|key| moving::is_bucket_start(key, &stored.input.time))
+                }
+            },
             materialization,
             stored: stored.clone(),
             compensation: compensation.clone(),

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::aggregation::group_by;
+use super::branches::{Branches, Merge};
 use super::matching::{Compensation, roll_up};
 use super::raw::RawPart;
 use super::versions;
@@ -13,18 +14,18 @@ use crate::key::Key;
 use crate::reason::{Decline, Reason};
 use crate::sql::Expr;
 use crate::sql::ast::{GroupBy, Select, Source, Statement, With};
-use crate::stored::{Form, LateRows, Slice, StoredRows, stored_source};
+use crate::stored::{Form, LateRows, Slice, StoredRows};
 use crate::time::{Range, Tiling, coalesce};
 
 /// How one SELECT is read.
 pub struct Read<'a> {
     pub plan: &'a SelectPlan,
     /// The layers that are read, each with its slices.
-    layers: Vec<(&'a Layer, &'a [Slice])>,
+    pub(super) layers: Vec<(&'a Layer, &'a [Slice])>,
     /// The time that the slices cover, in order.
-    stored: Vec<Range>,
+    pub(super) stored: Vec<Range>,
     /// The source rows that are added to the slices.
-    late: Vec<LateRows>,
+    pub(super) late: Vec<LateRows>,
     pub checks: Checks,
 }
 
@@ -36,24 +37,23 @@ pub enum Checks {
     Run {
         /// That the bounds are what we took them for. An earlier read may have shown this already.
         bounds: bool,
-        /// That no stored row is missing. The number of rows in the result may show this instead.
-        rows: bool,
+        rows: RowCheck,
     },
 }
 
-/// How the rows of a read's branches make its groups.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Merge {
-    /// Every branch gives states.
-    States,
-    /// Each group comes finished from one branch.
-    Nothing,
-    /// The branches give finished values for parts of groups, and each aggregate [rolls up](roll_up).
-    RollUp,
+/// How a read finds out that no stored row is missing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RowCheck {
+    /// Subqueries count all rows of its jobs.
+    Subqueries,
+    /// It counts the rows as it reads them, and must find this many. See [`Read::can_count_while_reading`].
+    WhileReading(u64),
+    /// The proxy compares the number of rows in the answer. See [`Read::is_row_for_row`].
+    InAnswer,
 }
 
 impl Checks {
-    pub const ALL: Self = Self::Run { bounds: true, rows: true };
+    pub const ALL: Self = Self::Run { bounds: true, rows: RowCheck::Subqueries };
 }
 
 impl<'a> Read<'a> {
@@ -205,153 +205,22 @@ impl<'a> Read<'a> {
         let names = &self.plan.columns.names;
         select.columns =
             select.columns.into_iter().zip(names).map(|(column, name)| column.aliased(name)).collect();
-        select.from = Source::union_all(self.branches(merge));
+        let is_unfiltered = !bound.placement.depends_on_blocks
+            && bound.residual.is_none()
+            && [&select.filter, &select.having, &select.qualify].iter().all(|it| it.is_none());
+        match self.branches(merge) {
+            Branches::Plain(branches) => select.from = Source::union_all(branches),
+            Branches::Counted(union) if is_unfiltered => {
+                let (from, filter) = union.with_filter();
+                (select.from, select.filter) = (Some(from), Some(filter));
+            }
+            Branches::Counted(union) => select.from = Some(union.filtered()),
+        }
         if let Some(residual) = &bound.residual {
             select.from = residual.over(select.from);
         }
         Ok(select)
     }
-
-    fn merge(&self) -> Merge {
-        let finished = || self.layers.iter().filter(|(layer, _)| layer.form == Form::Values);
-        match finished().next() {
-            None => Merge::States,
-            Some(_) if finished().any(|(layer, _)| layer.compensation.regroups) => Merge::RollUp,
-            Some(_) if !self.late.is_empty() && self.plan.rolls_up() => Merge::RollUp,
-            Some(_) => Merge::Nothing,
-        }
-    }
-
-    /// A SELECT for each layer, and one for the raw rows.
-    ///
-    /// Beside finished values, the buckets that an end of the range cuts are merged from states in a branch of their own:
-    /// `<values> UNION ALL SELECT k, uniqMerge(a) FROM (<states> UNION ALL <raw states>) GROUP BY k`.
-    fn branches(&self, merge: Merge) -> Vec<Select> {
-        let aggregation = &self.plan.select.aggregation;
-        let has_states = self.layers.iter().any(|(layer, _)| layer.form == Form::States);
-        let raw_form = if has_states { Form::States } else { Form::Values };
-        let (stored, raw) = self.stored_and_raw(raw_form, merge);
-        let late = self.plan.late_branch(&self.late, raw_form).map(|late| Select {
-            having: (merge == Merge::RollUp && aggregation.keys.is_empty()).then(has_rows),
-            ..self.with_times(late)
-        });
-        let raw = raw.into_iter().chain(late);
-        if merge == Merge::States || !has_states {
-            return stored.into_iter().chain(raw).collect();
-        }
-        let (mut values, mut states) = (Vec::new(), Vec::new());
-        for (branch, (layer, _)) in stored.into_iter().zip(&self.layers) {
-            if layer.form == Form::Values { &mut values } else { &mut states }.push(branch);
-        }
-        let keys: Vec<_> =
-            (0..aggregation.keys.len()).map(|index| Expr::name(grouping::key(index))).collect();
-        let merged = aggregation
-            .aggregates
-            .iter()
-            .enumerate()
-            .map(|(index, it)| it.merged(Expr::name(grouping::aggregate(index))));
-        values.push(Select {
-            columns: keys.iter().cloned().chain(merged).collect(),
-            from: Source::union_all(states.into_iter().chain(raw).collect()),
-            having: keys.is_empty().then(has_rows),
-            group_by: group_by(keys),
-            ..Select::default()
-        });
-        values
-    }
-
-    /// The branch of each layer, and that of the raw rows in `raw_form` if any are read.
-    fn stored_and_raw(&self, raw_form: Form, merge: Merge) -> (Vec<Select>, Option<Select>) {
-        let select = &self.plan.select;
-        let Checks::Run { bounds: checks_bounds, rows: checks_rows } = self.checks else {
-            let stored = self.layers.iter().map(|(layer, _)| Select {
-                columns: self.columns(layer),
-                from: Some(stored_source(&layer.shape.table)),
-                filter: Expr::all(self.conditions(layer).chain([Expr::integer(0)])),
-                ..Select::default()
-            });
-            let raw = select.aggregation.select(raw_form, [Expr::integer(0)]);
-            return (stored.collect(), Some(self.with_times(raw)));
-        };
-        let raw_part = RawPart::beside(self.plan, &self.stored);
-        let mut raw = raw_part.select(raw_form).map(|raw| self.with_times(raw));
-        match (&mut raw, merge) {
-            (Some(raw), Merge::Nothing) => raw.having = raw_part.has_no_far_rows(),
-            (Some(raw), Merge::RollUp) => raw.having = select.aggregation.keys.is_empty().then(has_rows),
-            _ => {}
-        }
-        // The first branch carries the checks for all.
-        let mut grants = raw_part.needs_the_grants(raw.as_ref());
-        let on_bounds =
-            [select.bounds.hold_over(&self.uncut(), select.time())].into_iter().chain(raw_part.assumptions);
-        let on_times = select.residual.iter().flat_map(|it| it.assumptions(&self.uncut(), select.time()));
-        let mut assumption = Expr::all(
-            on_bounds.filter(|_| checks_bounds).chain(on_times).chain(self.plan.session.iter().cloned()),
-        );
-        let rows = self.layers.iter().map(|(layer, slices)| StoredRows {
-            table: &layer.shape.table,
-            slices,
-            is_distributed: layer.shape.is_distributed,
-        });
-        let rows: Vec<_> = rows.collect();
-        let counts_at_once = checks_rows && !rows.iter().any(|it| it.is_distributed);
-        let mut counts = counts_at_once.then(|| StoredRows::are_present(&rows, assumption.take())).flatten();
-        let stored = self.layers.iter().zip(rows).map(|((layer, _), rows)| {
-            let mut branch = match checks_rows && !counts_at_once {
-                true => rows.checked(self.columns(layer), assumption.take()),
-                false => rows.unchecked(self.columns(layer), assumption.take()),
-            };
-            let checks = [branch.filter.take(), counts.take(), grants.take()].into_iter().flatten();
-            branch.filter = Expr::all(checks.chain(self.conditions(layer)));
-            branch
-        });
-        (stored.collect(), raw)
-    }
-
-    fn with_times(&self, mut raw: Select) -> Select {
-        self.plan.select.residual.iter().for_each(|it| it.add_times_to_raw(&mut raw));
-        raw
-    }
-
-    /// The stored time of which every tick is taken to pass the bounds, in order. Runs of different layers are not joined,
-    /// since they may belong to different alternatives of the filter.
-    fn uncut(&self) -> Vec<Range> {
-        let whole = self.layers.iter().filter(|(layer, _)| layer.role != Role::Ends);
-        let mut runs: Vec<_> =
-            whole.flat_map(|(_, slices)| coalesce(slices.iter().map(|slice| slice.range))).collect();
-        runs.sort_unstable();
-        runs
-    }
-
-    /// The conditions that the stored rows of a layer must pass. Those of the range's ends meet the client's own bounds.
-    pub fn conditions(&self, layer: &Layer) -> impl Iterator<Item = Expr> {
-        let select = &self.plan.select;
-        let time = layer.compensation.time.as_ref().filter(|_| layer.role == Role::Ends);
-        let bounds = time
-            .into_iter()
-            .flat_map(|time| select.bounds.terms().map(|term| select.time().substituted(term, time)));
-        let second_times = select.second_time_conditions(&layer.compensation.keys);
-        layer.compensation.filter.iter().cloned().chain(bounds).chain(second_times)
-    }
-
-    /// The keys and aggregates that a layer gives, under the names that the clauses after aggregation use.
-    fn columns(&self, layer: &Layer) -> Vec<Expr> {
-        let named = |exprs: &[Expr], name: fn(usize) -> String| {
-            exprs.iter().enumerate().map(|(index, it)| it.clone().aliased(name(index))).collect::<Vec<_>>()
-        };
-        let select = &self.plan.select;
-        [
-            named(&zones::keys_of(&self.plan.select, layer), grouping::key),
-            named(&layer.compensation.measures, grouping::aggregate),
-            select.residual.as_ref().map_or_else(Vec::new, |it| it.time_columns(layer, select.time())),
-        ]
-        .concat()
-    }
-}
-
-/// For HAVING. With no key, an aggregation of no rows gives a row all the same, whose `min` is 0 and would win.
-fn has_rows() -> Expr {
-    Expr::operator("greater", [Expr::call("count", []), Expr::integer(0)])
 }
 
 impl StatementPlan {

@@ -11,7 +11,7 @@ use crate::key::Key;
 use crate::reason::{Decline, Reason};
 use crate::settings::Settings;
 use crate::sql::ast::Statement;
-use crate::sql::{RESERVED_PREFIX, TimeShift};
+use crate::sql::{RESERVED_PREFIX, TableName, TimeShift};
 
 #[derive(Clone)]
 pub struct BoundStatement {
@@ -24,6 +24,8 @@ pub struct BoundStatement {
     pub declined: Vec<Decline>,
     /// Whether `EXPLAIN ESTIMATE` counts every row that the statement reads, and runs nothing.
     pub is_estimable: bool,
+    /// `None` if the statement may read anything but the tables that it names.
+    pub reads: Option<Arc<TableReads>>,
     /// Roughly the number of nodes in its trees.
     pub size: usize,
     /// The table definitions that the statement was bound against.
@@ -90,9 +92,10 @@ impl BoundStatement {
             }
         });
         let size = statement.query.size() + selects.iter().map(BoundSelect::size).sum::<usize>();
+        let reads = TableReads::of(&statement.query, context).map(Arc::new);
         Ok(Self {
-            is_estimable: TableReads::of(&statement.query, context)
-                .is_some_and(|it| it.are_estimable(&tables)),
+            is_estimable: reads.as_ref().is_some_and(|it| it.are_estimable(&tables)),
+            reads,
             subjects: subjects.collect(),
             size,
             subject,
@@ -105,6 +108,11 @@ impl BoundStatement {
     /// The tables that have rules and that the statement aggregates.
     fn tables(&self) -> Vec<&Table> {
         self.tables.values().flatten().map(|table| &**table).collect()
+    }
+
+    /// The definition that the statement was bound against, if the table has a rule.
+    pub fn table(&self, name: &TableName) -> Option<&Arc<Table>> {
+        self.tables.values().flatten().find(|table| table.name == *name)
     }
 
     /// All the text that the binding depends on, apart from the bounds and the clauses that follow aggregation.
@@ -142,6 +150,7 @@ impl BoundStatement {
             declined: self.declined.clone(),
             size: self.size,
             is_estimable: self.is_estimable,
+            reads: self.reads.clone(),
             tables: self.tables.clone(),
         })
     }

@@ -185,7 +185,13 @@ fn plan(
     })?;
 
     let mut text = String::new();
-    let slice = |range: &Range| Slice { job_id: "job".into(), range: *range, job_range: *range, job_rows: 1 };
+    let slice = |range: &Range| Slice {
+        job_id: "job".into(),
+        range: *range,
+        job_range: *range,
+        job_rows: 1,
+        is_tier: false,
+    };
     let slices = |layer: &Layer| Vec::from_iter(layer.runs.iter().map(slice));
     let slices: Vec<Vec<_>> = plan.selects.iter().map(|it| it.layers.iter().map(slices).collect()).collect();
     let mut reads = Vec::new();

@@ -73,9 +73,11 @@ impl<'a> Tiler<'a, '_> {
         if tiles.is_empty() {
             return Err(Reason::ShortRange.into());
         }
-        tiles.extend(
-            self.proposals.ends.iter().map(|ends| (ends, Role::Ends, self.span.ends(&ends.grid(), &taken))),
-        );
+        let ends = match self.span.has_large_ends {
+            true => self.proposals.minutes.as_ref().filter(|_| !self.select.has_time_terms()),
+            false => self.proposals.ends.as_ref(),
+        };
+        tiles.extend(ends.map(|ends| (ends, Role::Ends, self.span.ends(&ends.grid(), &taken))));
         tiles.retain(|(.., runs)| !runs.is_empty());
         let mut layers = tiles
             .into_iter()

@@ -8,7 +8,7 @@ use crate::facts::Inquiry;
 use crate::reason::{Decline, Reason};
 use crate::sql::Expr;
 use crate::sql::ast::Select;
-use crate::time::{DAY, Grid, Range, coalesce};
+use crate::time::{DAY, Grid, MINUTE, Range, coalesce};
 
 /// The most windows that one read takes from storage. Older ones are read raw.
 const MAX_WINDOWS: i64 = 60_000;
@@ -27,6 +27,8 @@ pub struct TimeSpan {
     /// [comparison with the time](super::moving) turns.
     pub ranges: Vec<Range>,
     pub(super) limits: Limits,
+    /// Whether an earlier query has found that an hour would be too large to store by the time column.
+    pub has_large_ends: bool,
     is_open_ended: bool,
     /// Windows that end by this instant have settled.
     settled: i64,
@@ -79,6 +81,7 @@ impl TimeSpan {
         let start = ranges.iter().map(|range| range.start).min().unwrap_or(0);
         let limits = bounds.estimated_limits(time, context);
         let span = Self {
+            has_large_ends: false,
             limits: if is_cautious { Limits::NONE } else { limits },
             is_open_ended: limits.plain.start <= Range::STORABLE.start
                 || limits.plain.end >= Range::STORABLE.end,
@@ -142,11 +145,13 @@ impl TimeSpan {
             .flat_map(|hour| hour.minus(taken.iter().copied()))
             .map(|run| grid.inner(run))
             .filter(|run| !run.is_empty())
+            // Until 1972, Liberia's hours did not start with a minute of UTC.
+            .filter(|run| grid.windows(*run).all(|it| it.start % MINUTE == 0 && it.end % MINUTE == 0))
             .collect()
     }
 
     /// The ranges with each second of which any tick may pass the bounds.
-    pub fn touched(&self) -> Vec<Range> {
+    pub(super) fn touched(&self) -> Vec<Range> {
         let widened = |range: &Range| Range::new(range.start - 1, range.end + 1);
         let is_known = self.limits.all != Range::STORABLE;
         self.ranges

@@ -49,7 +49,7 @@ impl ReadKey {
                 && select.second_times.is_empty()
         })?;
         let terms: Vec<_> = select.bounds.terms().map(ToString::to_string).collect();
-        Some(Self(Key::of(&(statement, terms, &query.params, range))))
+        Some(Self(Key::of(&(statement, terms, &query.params, range, read.uncut()))))
     }
 
     /// For the number of rows in a read's result. `None` unless that is the number of stored rows in its slices,
@@ -110,6 +110,8 @@ pub struct History {
     pub first_constants: Cache<Key, (ShapeId, i64)>,
     /// The shapes that have been read lately, by [family](family_of), the newest last.
     families: Cache<Key, Arc<[Arc<Shape>]>>,
+    /// The aggregations, each by its widest shape, whose ends would be too large to store by the time column.
+    pub large_ends: Cache<ShapeId, ()>,
     /// How often each shape has been asked for.
     pub hit_counts: Cache<ShapeId, u32>,
     /// How often each shape has been slow to read.
@@ -139,6 +141,7 @@ impl Default for History {
             families: Cache::new(32, 24 * HOUR, |shapes| {
                 shapes.iter().map(|it| 2000 + 12 * it.summary.len()).sum()
             }),
+            large_ends: Cache::of_plain(4, 24 * HOUR),
             hit_counts: Cache::of_plain(32, 24 * HOUR),
             slow_reads: Cache::of_plain(4, 24 * HOUR),
             deferred: Cache::of_plain(4, HOUR),
@@ -152,7 +155,10 @@ impl Default for History {
 impl History {
     /// Lets other queries find a shape.
     pub fn offer(&self, shape: &Arc<Shape>) {
-        let Some(family) = shape.materialization.as_ref().map(family_of) else { return };
+        // The tiers of the ends of ranges have lost the exact times that another query might compute from.
+        let Some(family) = shape.materialization.as_ref().filter(|it| !it.is_by_minute).map(family_of) else {
+            return;
+        };
         if self.family(family).iter().all(|known| known.id != shape.id) {
             self.families.update(&family, |known| {
                 let known = known.unwrap_or_default();

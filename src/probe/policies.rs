@@ -5,7 +5,7 @@ mod reach;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use moka::future::Cache;
@@ -48,6 +48,8 @@ pub struct Policies {
     not_before: Mutex<Instant>,
     /// What came of the account's last try to read the masking policies.
     masking_access: Mutex<Access>,
+    /// Whether the server had no row policy when they were last read.
+    had_none: AtomicBool,
     /// Whether a table shows rows under a set of policies, and when that was found out.
     visibility: Cache<Key, (bool, Instant)>,
 }
@@ -60,6 +62,7 @@ impl Policies {
             lists: Cache::builder().time_to_live(ACCESS_TTL).build(),
             not_before: Mutex::new(Instant::now()),
             masking_access: Mutex::new(Access::Unknown),
+            had_none: AtomicBool::new(false),
             visibility: Cache::builder().max_capacity(10_000).time_to_live(SHOWS_ROWS_TTL).build(),
         }
     }
@@ -169,6 +172,14 @@ impl Policies {
             None => "system.row_policies".into(),
         };
         let ask = async |masking: &str| {
+            // Most servers have no policy, and asking only whether that is still so takes half the time.
+            if cluster.is_none() && self.had_none.load(Relaxed) {
+                let sql = format!("SELECT 0 FROM {source} UNION ALL SELECT 1 FROM {masking}");
+                let rows = self.catalog.probe(sql, None).rows::<(u8,)>().await?;
+                if !rows.contains(&(0,)) {
+                    return Ok((Vec::new(), !rows.is_empty()));
+                }
+            }
             let sql = format!(
                 "SELECT DISTINCT database, table, ifNull(select_filter, '1'), apply_to_all, apply_to_list, apply_to_except, \
                  toUInt8(select_filter IS NOT NULL AND NOT is_restrictive) FROM {source} \
@@ -179,6 +190,9 @@ impl Policies {
             rows.sort();
             // No policy has an empty filter, so such a row comes from the second SELECT.
             let is_true = rows.extract_if(.., |row| row.2.is_empty()).count() > 0;
+            if cluster.is_none() {
+                self.had_none.store(rows.is_empty(), Relaxed);
+            }
             Ok::<_, Error>((rows, is_true))
         };
         let access = *self.masking_access.lock();

@@ -1,6 +1,7 @@
 //! Stored results, described as data: what planning asks for and jobs deliver. No I/O.
 
 mod basis;
+mod counted;
 mod freshness;
 mod late;
 mod materialization;
@@ -10,6 +11,7 @@ mod slice;
 mod windowed;
 
 pub use basis::{Basis, SourceBasis};
+pub use counted::CountedUnion;
 pub use freshness::{Freshness, Guard, RESTRICTED, Unwatched};
 pub use late::{Blocks, LateRows};
 pub use materialization::{ArrayJoin, Canonical, Form, Materialization, MaterializedSource};

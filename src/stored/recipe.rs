@@ -13,7 +13,7 @@ use crate::time::{Grid, Range};
 pub struct Recipe {
     /// Reads a job's range from the source.
     pub fill: Pattern,
-    /// Merges stored windows into one wider window. `None` where there is nothing to merge.
+    /// Merges stored rows into those of a tier. `None` where there is nothing to merge.
     pub merge: Option<Pattern>,
     /// The settings that are part of the shape.
     pub settings: BTreeMap<String, String>,

@@ -77,12 +77,22 @@ impl Shape {
         self.table.table.ends_with(self.id.in_names())
     }
 
+    /// See [`Materialization::is_by_minute`].
+    pub fn is_by_minute(&self) -> bool {
+        self.materialization.as_ref().is_some_and(|it| it.is_by_minute)
+    }
+
+    /// Whether tiers merge several of its windows into one.
+    pub fn merges_windows(&self) -> bool {
+        self.recipe.merge.is_some() && !self.is_by_minute()
+    }
+
     /// The table for all shapes that have this one's source and would define their tables alike.
     pub fn shared_table(&self) -> TableName {
         let Some(source) = self.table.table.strip_suffix(self.id.in_names()) else {
             return self.table.clone();
         };
-        let layout = (source, &self.columns, &self.sorted_by, self.recipe.merge.is_some());
+        let layout = (source, &self.columns, &self.sorted_by, self.merges_windows());
         let hash = ShapeId::of(&serde_json::to_string(&layout).expect("a layout has no map"));
         TableName::new(&self.table.database, format!("{source}{}", hash.in_names()))
     }

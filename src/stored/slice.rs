@@ -25,6 +25,15 @@ pub struct Slice {
     pub job_range: Range,
     /// The rows that the whole job wrote.
     pub job_rows: u64,
+    /// Whether the job has merged the rows of other jobs.
+    pub is_tier: bool,
+}
+
+impl Slice {
+    /// The part that lies in `range`, if any does.
+    pub fn within(&self, range: Range) -> Option<Self> {
+        self.range.overlaps(range).then(|| Self { range: self.range.intersect(range), ..self.clone() })
+    }
 }
 
 impl AsRef<Range> for Slice {
@@ -191,13 +200,13 @@ fn always_run(check: Select) -> Expr {
     is_zero(Expr::call("CAST", [Expr::Subquery(Box::new(check.into())), Expr::string("UInt8")]))
 }
 
-fn fail_unless_counted(count: Expr, expected: u64) -> Expr {
+pub(super) fn fail_unless_counted(count: Expr, expected: u64) -> Expr {
     let differs = Expr::operator("notEquals", [count, Expr::integer(expected)]);
     Expr::call("throwIf", [differs, Expr::string("preagg: stored rows are missing")])
 }
 
 /// A call that gives 0 if `condition` is true, and otherwise fails the query.
-fn fail_unless(condition: Expr) -> Expr {
+pub(super) fn fail_unless(condition: Expr) -> Expr {
     let fails = Expr::operator("not", [Expr::call("ifNull", [condition, Expr::integer(0)])]);
     Expr::call("throwIf", [fails, Expr::string("preagg: the plan does not fit this query")])
 }

@@ -16,4 +16,5 @@ pub use tiling::Tiling;
 pub use ttl::{Band, Schedule};
 pub use unit::TimeUnit;
 
+pub const MINUTE: i64 = 60;
 pub const DAY: i64 = 86_400;

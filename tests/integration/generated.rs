@@ -10,7 +10,8 @@ use fastrand::Rng;
 use crate::answers::with_range;
 use crate::harness::*;
 
-const QUERIES_PER_PROXY: usize = 60;
+/// These hours have a hundred times the rows of the others, so that their minutes are merged. Two lie at clock changes.
+const BUSY_HOURS: [i64; 5] = [1_772_704_800, 1_772_949_600, 1_772_960_400, 1_773_907_200, 1_774_746_000];
 
 const ZONES: &[&str] =
     &["UTC", "America/New_York", "Europe/Berlin", "Asia/Kathmandu", "America/Havana", "Australia/Lord_Howe"];
@@ -179,6 +180,8 @@ const WINDOWS: &[&str] = &[
     "timezone = 'America/New_York'",
     "window = '6h'\ntimezone = 'Asia/Kolkata'",
     "window = '2d'",
+    "window = 'auto'",
+    "window = 'auto'\ntimezone = 'America/New_York'",
 ];
 
 fn pick<T: Copy>(rng: &mut Rng, from: &[T]) -> T {
@@ -270,11 +273,30 @@ fn number(name: &str, default: usize) -> usize {
     std::env::var(name).map_or(default, |text| text.parse().unwrap())
 }
 
-/// From minutes to years, in seconds.
-fn any_length(rng: &mut Rng) -> i64 {
-    let most =
-        [1800, 6 * 3600, 36 * 3600, 5 * 86_400, 18 * 86_400, 18 * 86_400, 900 * 86_400][rng.usize(..7)];
-    rng.i64(most / 8..most)
+/// A range around the clock changes of March and April. Under automatic windows it lasts from minutes to years.
+fn any_range(rng: &mut Rng, is_auto: bool) -> [i64; 2] {
+    let start = 1_772_500_000 + rng.i64(0..20 * 86_400);
+    if !is_auto {
+        return [start, start + rng.i64(2 * 86_400..18 * 86_400)];
+    }
+    if rng.bool() {
+        let first = rng.usize(..BUSY_HOURS.len() - 1);
+        return [BUSY_HOURS[first], pick(rng, &BUSY_HOURS[first + 1..])];
+    }
+    let most = pick(rng, &[1800, 6 * 3600, 36 * 3600, 5 * 86_400, 18 * 86_400, 18 * 86_400, 900 * 86_400]);
+    [start, start + rng.i64(most / 8..most)]
+}
+
+/// A database with a copy of `events` that has more rows in [`BUSY_HOURS`]. Still no two share a timestamp.
+fn with_busy_hours() -> Database {
+    let database = clickhouse().scratch();
+    clickhouse().run(format!("CREATE TABLE {database}.events AS shop.events"));
+    clickhouse().run(format!(
+        "INSERT INTO {database}.events SELECT * FROM shop.events UNION ALL \
+         SELECT * EXCEPT n REPLACE fromUnixTimestamp64Micro(toInt64({BUSY_HOURS:?}[1 + n % 5] * 1000000 + intDiv(n, 5) * 900000), 'UTC') \
+         AS timestamp FROM (SELECT *, row_number() OVER (ORDER BY uuid) - 1 AS n FROM shop.events) WHERE n < 20000"
+    ));
+    database
 }
 
 /// Stores one wide query, and then asks for parts of it: other values, fewer keys and aggregates, and coarser buckets.
@@ -368,34 +390,39 @@ fn families_of_queries_have_equal_answers() {
 fn random_queries_have_equal_answers() {
     let (total, mut rng) = (number("PREAGG_QUERIES", 180), Rng::with_seed(number("PREAGG_SEED", 1) as u64));
     // Most of the cost is in the first fills of a shape.
-    let ranges_per_select = if total > 1000 { 12 } else { 4 };
+    let (ranges_per_select, per_proxy, per_place) = if total > 1000 { (40, 200, 10) } else { (6, 60, 3) };
+    let database = with_busy_hours();
     let (mut outcomes, mut wrong) = (BTreeMap::<String, usize>::new(), Vec::new());
 
-    for window in WINDOWS.iter().cycle().take(total.div_ceil(QUERIES_PER_PROXY)) {
-        let proxy =
-            Proxy::with_rules(rule("events", "timestamp", &format!("max_job_span = '30d'\n{window}")));
-        for _ in 0..QUERIES_PER_PROXY / ranges_per_select {
+    for window in WINDOWS.iter().cycle().take(total.div_ceil(per_proxy)) {
+        let proxy = Proxy::with_rules(rule(
+            &format!("{database}.events"),
+            "timestamp",
+            &format!("max_job_span = '30d'\n{window}"),
+        ));
+        for _ in 0..per_proxy / ranges_per_select {
             let (select, is_sorted) =
                 if rng.u8(..8) == 0 { (bounded_later(&mut rng), false) } else { select(&mut rng) };
             let zone = pick(&mut rng, ZONES);
             let mut spelling = bounds(&mut rng);
-            for _ in 0..ranges_per_select {
+            let mut place = [0; 2];
+            for index in 0..ranges_per_select {
                 // The same spelling over another range is planned from memory.
                 if rng.bool() {
                     spelling = bounds(&mut rng);
                 }
-                // Around the clock changes of March and April.
-                let start = 1_772_500_000 + rng.i64(0..20 * 86_400);
-                let length = if window.contains("auto") {
-                    any_length(&mut rng)
-                } else {
-                    rng.i64(2 * 86_400..18 * 86_400)
-                };
+                if index % per_place == 0 {
+                    place = any_range(&mut rng, window.contains("auto"));
+                }
+                // As a dashboard's does, the range then moves within the hours of its ends.
+                let mut range = place.map(|at| at - at % 3600 + rng.i64(0..3600));
+                range.sort_unstable();
                 let sql =
                     select.replace("BOUNDS", &spelling).replace("LATER", &spelling.replace("timestamp", "t"));
-                let sql = sql.replace("ZONE", zone);
-                let sql = with_range(&sql, [start, start + length]);
-                let ask = || if is_sorted { proxy.same_order(&sql) } else { proxy.same(&sql) };
+                let sql =
+                    with_range(&sql.replace("ZONE", zone).replace("shop.", &format!("{database}.")), range);
+                let call = || Call::sql(&sql).param("database", &database);
+                let ask = || if is_sorted { proxy.same_order(call()) } else { proxy.same(call()) };
                 match catch_unwind(AssertUnwindSafe(ask)) {
                     Ok(reply) => {
                         if !matches!(reply.reason(), "" | "short-range") {

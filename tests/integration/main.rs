@@ -8,6 +8,7 @@ mod check;
 mod cost;
 mod demo;
 mod drivers;
+mod ends;
 mod forms;
 mod freshness;
 mod generated;

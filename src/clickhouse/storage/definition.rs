@@ -95,7 +95,7 @@ impl Layout {
         let sorted: String =
             shape.sorted_by.iter().map(|name| format!(", {}", quote::identifier(name))).collect();
         // States are large, and tiers see to it that few are read, so their parts are left to ordinary merges.
-        let merges = if shape.recipe.merge.is_some() { "" } else { MERGE_SMALL_PARTS };
+        let merges = if shape.merges_windows() { "" } else { MERGE_SMALL_PARTS };
         let granules = if shape.has_own_table() { "" } else { SMALL_GRANULES };
         // Granules are small in bytes, so that reading one large state does not load all its neighbours.
         format!(

@@ -19,7 +19,7 @@ use super::{Client, Error, PROBE_TIMEOUT, Statement, code};
 use crate::config::{self, Config};
 use crate::settings::{Profile, Purpose};
 use crate::sql::{TableName, quote};
-use crate::stored::{JOB_ID, Shape};
+use crate::stored::{JOB_ID, Shape, WINDOW_START};
 use crate::tls;
 use crate::upstream::Upstream;
 
@@ -185,6 +185,20 @@ impl Storage {
             Err(error) if is_missing_table(&error) => Ok(HashMap::new()),
             rows => Ok(rows?.into_iter().collect()),
         }
+    }
+
+    /// A job, the start of one of its windows, and the number of rows in that, for each window that has any.
+    pub async fn rows_by_window(
+        &self,
+        table: &TableName,
+        job_ids: &[&str],
+    ) -> Result<Vec<(String, i64, u64)>, Error> {
+        let sql = format!(
+            "SELECT {JOB_ID}, toUInt32({WINDOW_START}), count() FROM {} WHERE {JOB_ID} IN ({}) GROUP BY {JOB_ID}, {WINDOW_START}",
+            table.sql(),
+            list(job_ids)
+        );
+        exact(self.clickhouse.query(sql)).timeout(PROBE_TIMEOUT).rows().await
     }
 
     /// The tables that we created, by the name that reads use.

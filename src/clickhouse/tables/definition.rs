@@ -77,6 +77,11 @@ impl<'a> Definition<'a> {
         Some(value.trim_matches('\''))
     }
 
+    /// The server prints the name of each column in backticks, and starts all other elements with a keyword.
+    pub fn column_count(&self) -> usize {
+        self.elements.iter().filter(|it| it.first().is_some_and(|token| token.starts_with('`'))).count()
+    }
+
     pub fn has_unique_key(&self) -> bool {
         self.engine.windows(2).any(|pair| pair == ["UNIQUE", "KEY"])
     }

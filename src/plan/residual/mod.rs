@@ -71,6 +71,13 @@ fn time_name(index: usize) -> String {
     format!("{RESERVED_PREFIX}t{index}")
 }
 
+impl BoundSelect {
+    /// Whether its residual computes from the time of each row.
+    pub(super) fn has_time_terms(&self) -> bool {
+        self.residual.as_ref().is_some_and(|it| !it.times.is_empty())
+    }
+}
+
 impl Residual {
     /// The residual over `groups`, as something to select from.
     pub(super) fn over(&self, groups: Option<Source>) -> Option<Source> {

@@ -21,7 +21,7 @@ pub fn through(setup: Setup, choose: impl Fn(&mut String) -> u16 + Send + Sync +
 }
 
 pub fn is_poll(sql: &str) -> bool {
-    sql.contains("AS is_shard")
+    sql.contains("AS first_inserts")
 }
 
 pub fn is_scan(sql: &str) -> bool {

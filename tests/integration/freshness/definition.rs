@@ -75,3 +75,22 @@ fn a_search_that_an_index_changes_is_passed() {
     }
     proxy.same(format!("SELECT tags, count() {rows} AND tags != '' GROUP BY tags")).expect("fill");
 }
+
+#[test]
+fn a_poll_reads_the_columns_only_when_the_definition_has_changed() {
+    let live = Live::new(MONTHLY);
+    let polls = |of: &str| {
+        let filter = format!(
+            "log_comment = 'preagg watch' AND position(query, '{}') AND position(query, '{of}')",
+            live.db
+        );
+        clickhouse().logged("countIf(type = 'QueryFinish')", &filter)
+    };
+    live.settle().run("INSERT INTO live VALUES ('2026-02-03 10:00:00', 0, 5)");
+    live.settle();
+    assert!(polls("first_inserts") >= 4);
+    assert_eq!(polls("system.columns"), 1);
+    live.run("ALTER TABLE live ADD COLUMN twice Int64 ALIAS v * 2");
+    live.proxy.same(live.daily().replace("sum(v)", "sum(twice)")).expect("fill");
+    assert_eq!(polls("system.columns"), 2);
+}
