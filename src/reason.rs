@@ -108,6 +108,7 @@ reasons! {
     MinHits "min-hits" "The shape has not been seen `min_hits` times yet. By default, a shape is stored at its second query.",
     Costlier "costlier" "Filling and reading stored results would read more rows than the query itself does.",
     Slower "slower" "Reading this shape's stored results is no faster than reading the table.",
+    Quick "quick" "ClickHouse answers this query sooner than the proxy can make the checks that follow a pause, and read stored results.",
     Filling "filling" "The missing windows are being filled in the background.",
     FillFailed "fill-failed" "A fill failed.",
     WaitTimeout "wait-timeout" "The fill took longer than `wait_timeout` or the query's `max_execution_time`.",

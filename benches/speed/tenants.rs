@@ -39,8 +39,10 @@ pub fn run(most: usize) {
     );
     println!("|---|--:|--:|--:|--:|--:|--:|");
     let postgres = Postgres::start();
+    let stores = [("SQLite", String::new()), ("Postgres", format!("jobs.store = '{}'", postgres.url()))];
+    let only = std::env::var("STORE").ok();
     for (store, config) in
-        [("SQLite", String::new()), ("Postgres", format!("jobs.store = '{}'", postgres.url()))]
+        stores.into_iter().filter(|it| only.iter().all(|only| only.eq_ignore_ascii_case(it.0)))
     {
         // Each tenant is too small here to be worth storing, so the judgement of cost is off.
         let rule = plain_rule("visits", "ts", "min_gain = 0\nmax_shapes = 100000");

@@ -129,7 +129,7 @@ impl Schema {
     }
 }
 
-/// The report on a table that still has this schema, for half of what [`read`] costs. `None` if it has another.
+/// The report on a table that still has this schema, at less cost than [`read`]. `None` if it has another.
 pub async fn read_parts(
     clickhouse: &Client,
     name: &TableName,

@@ -93,43 +93,45 @@ impl StoredRead {
         self.selects.iter().flat_map(|select| &select.layers).map(|(_, supply)| supply)
     }
 
-    /// Each with all its checks.
-    pub fn reads(&self) -> Result<Vec<Read<'_>>, Decline> {
+    /// The rewritten statement, with every check in it.
+    pub fn checked_sql(&self, engine: &Engine) -> Result<String, Decline> {
+        let mut reads = self.reads()?;
+        reads
+            .iter_mut()
+            .for_each(|read| read.checks = Checks::Run { bounds: true, rows: self.row_check(engine, read) });
+        Ok(self.plan.statement.rewrite(&self.plan.query.statement, &reads)?.to_string())
+    }
+
+    fn reads(&self) -> Result<Vec<Read<'_>>, Decline> {
         self.selects.iter().map(|select| select.read(&self.plan)).collect()
     }
 
-    /// The rewritten statement, with every check in it.
-    pub fn checked_sql(&self) -> Result<String, Decline> {
-        Ok(self.plan.statement.rewrite(&self.plan.query.statement, &self.reads()?)?.to_string())
+    /// The cheapest way to have ClickHouse count the stored rows of a read.
+    fn row_check(&self, engine: &Engine, read: &Read) -> RowCheck {
+        let rows = engine.supplier.jobs.rows_in(read.layers().iter().flat_map(|(_, slices)| *slices));
+        rows.filter(|rows| !self.plan.is_cautious && read.can_count_while_reading(*rows))
+            .map_or(RowCheck::Subqueries, RowCheck::WhileReading)
     }
 
-    /// Leaves out the checks that an earlier read has made needless, and has the others made in the cheapest way.
+    /// Leaves out the checks that an earlier read has made needless.
     pub async fn decision(self, engine: &Engine) -> Result<Decision, Decline> {
         let Plan { query, key, statement, is_large, .. } = &self.plan;
         let history = &query.probe.history;
         let render = || {
             let mut reads = self.reads()?;
-            for read in reads.iter_mut().filter(|_| !self.plan.is_cautious) {
-                let slices = read.layers().iter().flat_map(|(_, slices)| *slices);
-                if let Some(rows) =
-                    engine.supplier.jobs.rows_in(slices).filter(|rows| read.can_count_while_reading(*rows))
-                {
-                    read.checks = Checks::Run { bounds: true, rows: RowCheck::WhileReading(rows) };
-                }
-            }
-            let (mut keys, mut rows) = (ReadKeys::default(), None);
-            if let [read] = &mut reads[..] {
-                keys = ReadKeys {
+            let keys = match &reads[..] {
+                [read] => ReadKeys {
                     bounds: ReadKey::of_bounds(query, *key, read),
                     rows: ReadKey::of_rows(query, *key, read),
-                };
-                rows = keys.rows.and_then(|key| history.row_counts.get(&key));
-                let is_confirmed =
-                    keys.bounds.is_some_and(|key| history.confirmed_bounds.get(&key).is_some());
-                if let Checks::Run { bounds, rows: row_check } = &mut read.checks {
-                    *bounds = !is_confirmed;
-                    *row_check = if rows.is_some() { RowCheck::InAnswer } else { *row_check };
-                }
+                },
+                _ => ReadKeys::default(),
+            };
+            let rows = keys.rows.and_then(|key| history.row_counts.get(&key));
+            let is_confirmed = keys.bounds.is_some_and(|key| history.confirmed_bounds.get(&key).is_some());
+            for read in &mut reads {
+                let row_check =
+                    if rows.is_some() { RowCheck::InAnswer } else { self.row_check(engine, read) };
+                read.checks = Checks::Run { bounds: !is_confirmed, rows: row_check };
             }
             Ok::<_, Decline>((statement.rewrite(&query.statement, &reads)?.to_string(), rows, keys))
         };

@@ -255,7 +255,7 @@ impl Explanation {
             (true, Layers { engine, plan, select, intent: Intent::Serve }.is_eager());
         for (index, layer) in select.layers.iter().enumerate() {
             let mut supply = engine.supplier.inspect(plan.demand(select, layer)?).await?;
-            if engine.supplier.jobs.is_known(&layer.shape.id).await? {
+            if !supply.is_complete() && engine.supplier.jobs.is_known(&layer.shape.id).await? {
                 supply = Layers { engine, plan, select, intent: Intent::Explain }
                     .or_with_late_rows(layer, supply)
                     .await;

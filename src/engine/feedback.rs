@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::aggregations::{ReadKeys, StoredRead};
 use super::templates::TemplateReads;
-use super::{Engine, Supply};
+use super::{Engine, Supply, latency};
 use crate::clickhouse::{self, code};
 use crate::jobs::Work;
 use crate::plan::Role;
@@ -118,6 +118,10 @@ fn answered(engine: &Arc<Engine>, read: &StoredRead, elapsed: Duration, read_row
         engine.metrics.partial(why, !read.supplies().any(Supply::was_filled));
     }
     if let Some(first) = read.supplies().next().filter(|_| !read.supplies().any(Supply::was_filled)) {
+        if plan.query.follows_a_pause && read.selects.iter().all(|it| it.plan(plan).select.rule.judges_cost())
+        {
+            latency::note_hit(history, plan.budget_key, plan.query.asked_at.elapsed());
+        }
         // Where the statement's own cost is not known, that of the main layers' fills has to stand for it.
         let runs = read
             .selects

@@ -16,6 +16,7 @@ mod decision;
 mod expansion;
 mod explain;
 mod feedback;
+mod latency;
 mod layers;
 mod moving;
 mod planning;
@@ -109,7 +110,7 @@ impl Engine {
                 Err(Stop::Pass(why)) => return self.pass(why),
                 Err(Stop::Refused(refusal)) => return refusal.into(),
             };
-        query.now = now.unwrap_or(query.now);
+        (query.now, query.follows_a_pause) = (now.unwrap_or(query.now), now.is_some());
         let (in_shadow, note) =
             (shadow::take_rules(&rules, &mut query), speculation::Note::of(request, &query));
         let decision = self.read_stored(request, query, &expanded).await.unwrap_or_else(|why| self.pass(why));

@@ -85,7 +85,7 @@ impl ShadowPlan {
         let read = StoredRead::supply(engine, plan, intent).await?;
         Ok(Self {
             source_sql: read.plan.query.text.clone(),
-            stored_sql: read.checked_sql()?,
+            stored_sql: read.checked_sql(engine)?,
             engine: engine.clone(),
             read,
         })

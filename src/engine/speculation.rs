@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use super::aggregations::StoredRead;
 use super::planning::{Draft, Intent};
-use super::{Action, Decision, Engine};
+use super::{Action, Decision, Engine, latency};
 use crate::config::Mode;
-use crate::probe::{LastOutcome, Limit, QueryContext, Repeat};
+use crate::probe::{BudgetKey, LastOutcome, Limit, QueryContext, Repeat};
 use crate::reason::{Decline, Reason};
 use crate::request::Request;
 
@@ -22,8 +22,8 @@ const SHORT_RANGE_LIFE: Duration = Duration::from_secs(600);
 const PATIENCE: Duration = Duration::from_millis(20);
 
 pub enum Speculation {
-    /// The query can be passed without a single probe.
-    Pass(Decline),
+    /// The query can be passed without a single probe. For `timed`, see [`Decision::timed`].
+    Pass { why: Decline, timed: Option<BudgetKey> },
     /// This is likely to be the read. To get the same SQL again, plan for the same `now`.
     Read { sql: String, now: i64 },
 }
@@ -51,6 +51,12 @@ pub async fn speculate(engine: &Engine, request: &Request) -> Option<Speculation
         let query = engine.probe.open_from_memory(request, rules.serving.clone(), last.caller).await?;
         let now = query.now;
         let draft = Draft::new(query).await?;
+        if latency::is_quicker_directly(&engine.probe.history, draft.budget_key) {
+            return Ok(Speculation::Pass {
+                why: draft.declined(Reason::Quick.into()),
+                timed: Some(draft.budget_key),
+            });
+        }
         poll_ahead(&draft);
         let plan = draft.plan(engine, Intent::Serve).await?;
         match StoredRead::supply(engine, plan, Intent::Serve).await?.decision(engine).await?.action {
@@ -59,7 +65,7 @@ pub async fn speculate(engine: &Engine, request: &Request) -> Option<Speculation
         }
     };
     match tokio::time::timeout(PATIENCE, Box::pin(speculation)).await.ok()? {
-        Err(why) if why.reason == Reason::ShortRange => Some(Speculation::Pass(why)),
+        Err(why) if why.reason == Reason::ShortRange => Some(Speculation::Pass { why, timed: None }),
         speculation => speculation.ok(),
     }
 }

@@ -35,6 +35,11 @@ impl Default for RowCounts {
 }
 
 impl RowCounts {
+    /// Only the reads of aggregations from one server can use the counts.
+    pub fn are_used_by(shape: &Shape) -> bool {
+        !shape.is_distributed && shape.materialization.is_some()
+    }
+
     pub fn of(&self, slice: &Slice) -> Option<u64> {
         if slice.range == slice.job_range || slice.job_rows == 0 {
             return Some(slice.job_rows);
@@ -49,9 +54,7 @@ impl RowCounts {
             |it: &&Slice| (1..=MAX_JOB_ROWS).contains(&it.job_rows) && !self.by_job.contains_key(&it.job_id);
         let totals: BTreeMap<_, _> =
             slices.iter().filter(is_wanted).map(|it| (it.job_id.as_str(), it.job_rows)).collect();
-        // Only the reads of aggregations from one server can use the counts.
-        if !(1..=MAX_JOBS).contains(&totals.len()) || shape.is_distributed || shape.materialization.is_none()
-        {
+        if !(1..=MAX_JOBS).contains(&totals.len()) {
             return;
         }
         let Ok(rows) = storage.rows_by_window(&shape.table, &Vec::from_iter(totals.keys().copied())).await

@@ -81,7 +81,7 @@ fn touching(slices: &[Slice], range: Range) -> impl Iterator<Item = &Slice> {
 }
 
 fn cut(slices: &[Slice], range: Range) -> impl Iterator<Item = Slice> {
-    touching(slices, range).map(move |slice| Slice { range: slice.range.intersect(range), ..slice.clone() })
+    touching(slices, range).filter_map(move |slice| slice.within(range))
 }
 
 /// A hash of which job serves which part of `range`. It is `None` unless all of it is served.

@@ -6,6 +6,7 @@ use std::time::Instant;
 use super::cache::Slot;
 use super::executor::Executor;
 use super::ledger::Criteria;
+use super::row_counts::RowCounts;
 use super::tiers::{self, COOL_DOWN};
 use super::{Windows, Work};
 use crate::stored::Slice;
@@ -28,7 +29,8 @@ type Wanted = (Vec<(Range, bool)>, i64);
 /// Starts the upkeep for a read of `reads`, unless that is under way or was done lately.
 pub fn start(executor: &Arc<Executor>, work: &Work, reads: Vec<Windows>) {
     let (has_tiers, is_busy) = (work.shape.recipe.merge.is_some(), reads.iter().any(|it| it.is_busy));
-    if !has_tiers && !is_busy {
+    let needs_counts = is_busy && RowCounts::are_used_by(&work.shape);
+    if !has_tiers && !needs_counts {
         return;
     }
     let slot = executor.backend.cache.slot(&work.shape.id);
@@ -46,8 +48,11 @@ pub fn start(executor: &Arc<Executor>, work: &Work, reads: Vec<Windows>) {
         for read in reads.iter().filter(|_| has_tiers) {
             tiers::merge(&executor, &work, &slot, read).await;
         }
-        let cut: Vec<_> =
-            reads.iter().filter(|it| it.is_busy).flat_map(|it| cut_slices(&work, &slot, it)).collect();
+        let cut: Vec<_> = reads
+            .iter()
+            .filter(|it| needs_counts && it.is_busy)
+            .flat_map(|it| cut_slices(&work, &slot, it))
+            .collect();
         let backend = &executor.backend;
         let learn = backend.row_counts.learn(&backend.storage, &work.shape, &cut);
         executor.stopping.run_until_cancelled(learn).await;

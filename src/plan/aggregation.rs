@@ -126,7 +126,6 @@ impl Aggregation {
             measures: self.aggregates.iter().map(|it| self.input.canonical(&it.value())).collect(),
             grid,
             form,
-            is_by_minute: false,
         }
     }
 

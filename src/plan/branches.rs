@@ -131,17 +131,14 @@ impl<'a> Read<'a> {
         let assumption = Expr::all(
             on_bounds.filter(|_| checks_bounds).chain(on_times).chain(self.plan.session.iter().cloned()),
         );
-        match (row_check, self.stored_types(self.layers[0].0)) {
-            (RowCheck::WhileReading(rows), Some(columns)) => Parts {
-                stored: self.counted_branches(grants),
-                raw: raw.map(CountedUnion::raw),
-                counted: Some(CountedUnion { rows, assumption, columns, branches: Vec::new() }),
-            },
-            _ => {
-                let stored = self.checked_branches(row_check != RowCheck::InAnswer, assumption, grants);
-                Parts { stored, raw, counted: None }
-            }
+        if let RowCheck::WhileReading(rows) = row_check
+            && let Some(columns) = self.stored_types(self.layers[0].0)
+        {
+            let counted = Some(CountedUnion { rows, assumption, columns, branches: Vec::new() });
+            return Parts { stored: self.counted_branches(grants), raw: raw.map(CountedUnion::raw), counted };
         }
+        let stored = self.checked_branches(row_check != RowCheck::InAnswer, assumption, grants);
+        Parts { stored, raw, counted: None }
     }
 
     /// The stored branches of a [`CountedUnion`].

@@ -29,7 +29,8 @@ pub fn shape(
     database: &str,
     needed: &BTreeMap<String, String>,
 ) -> Result<Shape, Decline> {
-    let (stored, Materialization { form, is_by_minute, .. }) = (&*proposal.stored, &proposal.materialization);
+    let (stored, form) = (&*proposal.stored, proposal.materialization.form);
+    let is_by_minute = proposal.materialization.is_by_minute();
     let keys = (0..stored.keys.len()).map(Materialization::dimension_column);
     let names: Vec<_> =
         keys.chain((0..stored.aggregates.len()).map(Materialization::measure_column)).collect();
@@ -44,8 +45,8 @@ pub fn shape(
     let table = proposal.id.table(database, &input.table.name);
     let insert = |select: Vec<Piece>| Pattern([insert_head(&table, &names), select].concat());
     let recipe = Recipe {
-        fill: insert(from_source(stored, *form, *is_by_minute, types)),
-        merge: proposal.has_tiers.then(|| insert(from_stored(stored, *is_by_minute, &table, &names))),
+        fill: insert(from_source(stored, form, is_by_minute, types)),
+        merge: proposal.has_tiers.then(|| insert(from_stored(stored, is_by_minute, &table, &names))),
         settings: needed
             .iter()
             .chain(&input.settings)

@@ -152,7 +152,7 @@ impl Proposal {
     ) -> Self {
         Self {
             id: materialization.id(),
-            has_tiers: match (materialization.form, materialization.is_by_minute) {
+            has_tiers: match (materialization.form, materialization.is_by_minute()) {
                 (Form::Values, _) => false,
                 (Form::States, true) => stored.keys.contains(&stored.input.time.expr()),
                 (Form::States, false) => {

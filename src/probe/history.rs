@@ -93,6 +93,13 @@ pub struct LastOutcome {
     pub was_stored: bool,
 }
 
+/// The hits in a row that came after a pause, and took clearly longer than their statement does directly.
+#[derive(Clone, Copy)]
+pub struct SlowHits {
+    pub count: u32,
+    pub quickest: Duration,
+}
+
 pub struct History {
     pub last_outcomes: Cache<Repeat, LastOutcome>,
     pub balances: Cache<BudgetKey, Balance>,
@@ -100,6 +107,7 @@ pub struct History {
     pub direct_times: Cache<BudgetKey, Duration>,
     /// How many rows it read then.
     pub direct_rows: Cache<BudgetKey, u64>,
+    pub slow_hits: Cache<BudgetKey, SlowHits>,
     /// How many queries have wanted exactly this run of windows of a shape.
     pub wanted_runs: Cache<(ShapeId, Range), u32>,
     /// How many different constants a term of a filter has been seen with. See [`variables`](crate::plan::BoundSelect::variables).
@@ -134,6 +142,7 @@ impl Default for History {
             balances: Cache::of_plain(24, 24 * HOUR),
             direct_times: Cache::of_plain(8, 24 * HOUR),
             direct_rows: Cache::of_plain(8, 24 * HOUR),
+            slow_hits: Cache::of_plain(4, HOUR),
             wanted_runs: Cache::of_plain(16, HOUR),
             variable_counts: Cache::of_plain(8, 24 * HOUR),
             failed_widenings: Cache::of_plain(4, 24 * HOUR),
@@ -156,7 +165,8 @@ impl History {
     /// Lets other queries find a shape.
     pub fn offer(&self, shape: &Arc<Shape>) {
         // The tiers of the ends of ranges have lost the exact times that another query might compute from.
-        let Some(family) = shape.materialization.as_ref().filter(|it| !it.is_by_minute).map(family_of) else {
+        let Some(family) = shape.materialization.as_ref().filter(|it| !it.is_by_minute()).map(family_of)
+        else {
             return;
         };
         if self.family(family).iter().all(|known| known.id != shape.id) {

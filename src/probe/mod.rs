@@ -23,7 +23,7 @@ use self::answers::Answers;
 pub use self::answers::Check;
 pub use self::catalog::{Catalog, catalog_failed, describe, refused};
 use self::estimates::Estimates;
-pub use self::history::{BudgetKey, History, LastOutcome, ReadKey, Repeat, StatementKey};
+pub use self::history::{BudgetKey, History, LastOutcome, ReadKey, Repeat, SlowHits, StatementKey};
 pub use self::limits::{Limit, Limits};
 pub use self::no_rows::{Grants, reading_no_rows};
 pub use self::plan_cache::PlanCache;

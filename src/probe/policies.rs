@@ -5,7 +5,7 @@ mod reach;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use std::time::{Duration, Instant};
 
 use moka::future::Cache;
@@ -48,8 +48,6 @@ pub struct Policies {
     not_before: Mutex<Instant>,
     /// What came of the account's last try to read the masking policies.
     masking_access: Mutex<Access>,
-    /// Whether the server had no row policy when they were last read.
-    had_none: AtomicBool,
     /// Whether a table shows rows under a set of policies, and when that was found out.
     visibility: Cache<Key, (bool, Instant)>,
 }
@@ -62,7 +60,7 @@ impl Policies {
             lists: Cache::builder().time_to_live(ACCESS_TTL).build(),
             not_before: Mutex::new(Instant::now()),
             masking_access: Mutex::new(Access::Unknown),
-            had_none: AtomicBool::new(false),
+
             visibility: Cache::builder().max_capacity(10_000).time_to_live(SHOWS_ROWS_TTL).build(),
         }
     }
@@ -172,27 +170,20 @@ impl Policies {
             None => "system.row_policies".into(),
         };
         let ask = async |masking: &str| {
-            // Most servers have no policy, and asking only whether that is still so takes half the time.
-            if cluster.is_none() && self.had_none.load(Relaxed) {
-                let sql = format!("SELECT 0 FROM {source} UNION ALL SELECT 1 FROM {masking}");
-                let rows = self.catalog.probe(sql, None).rows::<(u8,)>().await?;
-                if !rows.contains(&(0,)) {
-                    return Ok((Vec::new(), !rows.is_empty()));
-                }
-            }
+            // This runs after each pause, and any function or DISTINCT in it would take ClickHouse longer than the rows do.
             let sql = format!(
-                "SELECT DISTINCT database, table, ifNull(select_filter, '1'), apply_to_all, apply_to_list, apply_to_except, \
-                 toUInt8(select_filter IS NOT NULL AND NOT is_restrictive) FROM {source} \
-                 UNION ALL SELECT '', '', '', 0, [], [], 0 FROM {masking}"
+                "SELECT database, table, select_filter, apply_to_all, apply_to_list, apply_to_except, is_restrictive \
+                 FROM {source} UNION ALL SELECT '', '', '', 0, [], [], 0 FROM {masking}"
             );
-            let mut rows =
-                self.catalog.probe(sql, None).rows::<(String, String, String, u8, _, _, u8)>().await?;
+            let mut rows = self
+                .catalog
+                .probe(sql, None)
+                .rows::<(String, String, Option<String>, u8, _, _, u8)>()
+                .await?;
             rows.sort();
+            rows.dedup();
             // No policy has an empty filter, so such a row comes from the second SELECT.
-            let is_true = rows.extract_if(.., |row| row.2.is_empty()).count() > 0;
-            if cluster.is_none() {
-                self.had_none.store(rows.is_empty(), Relaxed);
-            }
+            let is_true = rows.extract_if(.., |row| row.2.as_deref() == Some("")).count() > 0;
             Ok::<_, Error>((rows, is_true))
         };
         let access = *self.masking_access.lock();
@@ -214,10 +205,12 @@ impl Policies {
             },
         };
         let policies =
-            rows.into_iter().map(|(database, table, filter, to_all, applies_to, except, permissive)| {
-                let on = TableName::new(database, table);
+            rows.into_iter().map(|(database, table, filter, to_all, applies_to, except, restrictive)| {
+                let (on, is_permissive) =
+                    (TableName::new(database, table), filter.is_some() && restrictive == 0);
+                let filter = filter.unwrap_or_else(|| "1".into());
                 let policy = RowPolicy { on, filter, applies_to_all: to_all == 1, applies_to, except };
-                Listed { policy, is_permissive: permissive == 1 }
+                Listed { policy, is_permissive }
             });
         Ok(Arc::new(List { policies: policies.collect(), masking: Masking::new(has_masking), at }))
     }

@@ -46,6 +46,8 @@ pub struct QueryContext {
     pub limit: Limit,
     /// The query is planned from memory alone, and all that it relies on is yet to be confirmed.
     pub is_speculative: bool,
+    /// The query comes after a pause, and a speculative read of it is under way.
+    pub follows_a_pause: bool,
     pub url_settings: BTreeMap<String, String>,
     pub params: BTreeMap<String, String>,
     /// The temporary and external tables, which hide real ones of the same name.
@@ -99,6 +101,7 @@ impl QueryContext {
             identity,
             limit,
             is_speculative: false,
+            follows_a_pause: false,
             views: Vec::new(),
             url_settings: request.settings.clone(),
             params: request.params.clone(),

@@ -277,7 +277,7 @@ impl Relay<'_> {
     async fn accelerate(&mut self, content: &Content<'_>, request: Request) -> Handled {
         self.follows_own_queries = true;
         let (decision, speculated) = match self.speculate(&request).await {
-            Some(Speculation::Pass(why)) => (Some(why.into()), None),
+            Some(Speculation::Pass { why, timed }) => (Some(Decision { timed, ..why.into() }), None),
             Some(Speculation::Read { sql, now }) => {
                 let read = async {
                     let started = Instant::now();

@@ -82,6 +82,7 @@ impl Reason {
             Self::LowGain | Self::Slower => {
                 "Group by fewer distinct values. Storing does not pay for this query as it is."
             }
+            Self::Quick => "Usually nothing. A `max_staleness` longer than the pause makes hits quicker.",
             Self::MaxShapes => "Raise the rule's `max_shapes`.",
             Self::OverBudget => "Raise `storage.max_size`.",
             Self::Mismatch => {

@@ -13,14 +13,13 @@
 //! The conditions apply only after the count, since nobody knows how many rows pass them. The last branch gives the
 //! check a row to run on if all others are lost. Test: `lost_rows_are_noticed_by_a_read_that_counts_as_it_goes`.
 
-use super::slice::{fail_unless, fail_unless_counted};
+use super::slice::{CHECK, fail_unless, fail_unless_counted};
 use crate::sql::Expr;
 use crate::sql::ast::{GroupBy, Relation, Select, Source};
 
 const ROWS: &str = "_preagg_rows";
 const IS_WANTED: &str = "_preagg_is_wanted";
 const TOTAL: &str = "_preagg_total";
-const CHECK: &str = "_preagg_check";
 
 /// A union of branches, each of which one of the functions here has given two more columns.
 pub struct CountedUnion {

@@ -24,10 +24,6 @@ pub struct Materialization {
     pub measures: Vec<Canonical>,
     pub grid: Grid,
     pub form: Form,
-    /// Whether `time_window_start` holds the minute of each row, so that a read can take single minutes of a window.
-    /// If the time column is a dimension too, a tier sums up each minute.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub is_by_minute: bool,
 }
 
 /// A bound expression as text that no upgrade of a parser or printer changes, with its parameters' values in it.
@@ -79,9 +75,17 @@ impl Form {
 impl Materialization {
     pub const VERSION: u32 = 1;
 
-    /// The same, [stored by minute](Self::is_by_minute). That has a version of its own, which no query is matched against.
+    /// The version of those that are [stored by minute](Self::is_by_minute). No query is matched against it.
+    const BY_MINUTE: u32 = 2;
+
     pub fn by_minute(self) -> Self {
-        Self { version: 2, is_by_minute: true, ..self }
+        Self { version: Self::BY_MINUTE, ..self }
+    }
+
+    /// Whether `time_window_start` holds the minute of each row, so that a read can take single minutes of a window.
+    /// If the time column is a dimension too, a tier sums up each minute.
+    pub fn is_by_minute(&self) -> bool {
+        self.version == Self::BY_MINUTE
     }
 
     pub fn id(&self) -> ShapeId {
@@ -100,7 +104,6 @@ impl Materialization {
         line("time", &[&source.time_column, &source.server_zone]);
         line("window", &[&self.grid.width().to_string(), self.grid.zone().name()]);
         line("form", &[self.form.code()]);
-
         source.columns.iter().for_each(|column| line("column", &column.each_ref().map(String::as_str)));
         source.derived.iter().for_each(|(name, function)| line("derived", &[name, &function.0]));
         source.modifiers.iter().for_each(|modifier| line("modifier", &[modifier]));

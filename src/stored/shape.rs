@@ -79,7 +79,7 @@ impl Shape {
 
     /// See [`Materialization::is_by_minute`].
     pub fn is_by_minute(&self) -> bool {
-        self.materialization.as_ref().is_some_and(|it| it.is_by_minute)
+        self.materialization.as_ref().is_some_and(Materialization::is_by_minute)
     }
 
     /// Whether tiers merge several of its windows into one.

@@ -14,7 +14,7 @@ const FEW_JOBS: usize = 12;
 /// The columns that [`StoredRows::counted_source`] adds.
 const IS_STORED: &str = "_preagg_is_stored";
 const ROWS_READ: &str = "_preagg_rows_read";
-const CHECK: &str = "_preagg_check";
+pub(super) const CHECK: &str = "_preagg_check";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Slice {

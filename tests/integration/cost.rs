@@ -1,7 +1,10 @@
 //! The proxy never makes a workload cost clearly more than it would without it.
 
+use std::time::Duration;
+
 use crate::harness::*;
-use crate::workload::{DAYS, PANELS, Workload};
+use crate::jobs::relay::{Habit, Relay};
+use crate::workload::{DAYS, PANELS, Workload, last};
 
 #[test]
 fn a_shape_is_stored_at_its_second_query_and_a_one_off_costs_nothing() {
@@ -79,4 +82,36 @@ fn check_compares_max_tables_with_the_servers_limit() {
     let report = |config: &str| Setup::on(&server).rules("").config(config).write().cli(&["check"]).stdout;
     assert!(report("").contains("max_tables = 50"), "{}", report(""));
     assert!(!report("storage.max_tables = 50").contains("max_tables"));
+}
+
+#[test]
+fn a_query_that_is_quicker_than_the_checks_after_a_pause_is_passed_without_them() {
+    let load = Workload::sorted_by("(kind, ts)", "");
+    let relay = Relay::start(&[clickhouse().port], Habit::SlowPolls(Duration::from_secs(1)));
+    let proxy = Setup::new().rules(plain_rule(&load.table, "ts", "")).config(relay.as_clickhouse()).start();
+    let refresh = || {
+        std::thread::sleep(Duration::from_millis(1100));
+        proxy.same(load.sql(PANELS[0], DAYS)).ok()
+    };
+    let mut hits = 0;
+    wait_for("a pass", || {
+        let reply = refresh();
+        hits += usize::from(reply.outcome() == "hit");
+        reply.reason() == "quick"
+    });
+    assert!(hits >= 8, "{hits}");
+    wait_for("a pass with no poll", || {
+        let polls = relay.count("first_inserts");
+        refresh().reason() == "quick" && relay.count("first_inserts") == polls
+    });
+}
+
+#[test]
+fn explain_says_hit_where_only_the_narrower_windows_are_missing() {
+    let load = Workload::sorted_by("(uid, ts)", "min_hits = 1");
+    load.ask(PANELS[1], DAYS).expect("fill");
+    let sql = load.sql(PANELS[1], &last(30 * 24, 0));
+    let explained = load.proxy.post("/v1/explain", serde_json::json!({ "query": sql })).ok().json();
+    assert_eq!(explained["outcome"], "hit", "{explained}");
+    load.proxy.same(sql).expect("hit");
 }

@@ -79,6 +79,30 @@ fn a_query_that_needs_exact_times_reads_no_merged_minutes() {
 }
 
 #[test]
+fn integer_and_nullable_times_have_their_minutes_merged_too() {
+    for (time, unit, bounds) in [
+        ("toNullable(ts)", "", RANGE),
+        (
+            "toUnixTimestamp64Milli(ts)",
+            "time_unit = 'ms'",
+            "ts >= toUnixTimestamp('@from@') * 1000 + 500 AND ts < toUnixTimestamp('@to@') * 1000",
+        ),
+    ] {
+        let Busy { database, .. } = Busy::from(START);
+        clickhouse().run(format!(
+            "CREATE TABLE {database}.u ENGINE = MergeTree ORDER BY tuple() AS SELECT * REPLACE {time} AS ts FROM {database}.t"
+        ));
+        let proxy =
+            Proxy::with_rules(rule(&format!("{database}.u"), "ts", &format!("window = 'auto'\n{unit}")));
+        let (busy, select) = (Busy { database, proxy }, TOTAL.replace("FROM t", "FROM u"));
+        busy.settle(&busy.call(&select, bounds, [130, 3000]), 2500);
+        for ends in [[1, 3599], [59, 60], [3599, 1]] {
+            busy.proxy.same(busy.call(&select, bounds, ends)).expect_any(&["fill", "hit"]);
+        }
+    }
+}
+
+#[test]
 fn a_late_row_ends_the_use_of_merged_minutes() {
     let busy = Busy::from(START);
     let call = busy.call(SERIES, RANGE, [130, 3000]);
@@ -138,4 +162,10 @@ fn ends_that_would_be_too_large_by_time_are_stored_by_minute() {
     busy.settle(&call([130, -610]), 2500);
     busy.proxy.same(call([1201, -1])).expect("hit");
     assert!(busy.proxy.rows_filled() <= 121);
+    // Minutes cannot answer a query that groups by the time itself.
+    let by_time =
+        "SELECT ts, count() FROM t WHERE BOUNDS AND toSecond(ts) = 3 AND toMillisecond(ts) = 0 GROUP BY ts";
+    for _ in 0..4 {
+        busy.proxy.same(busy.call(by_time, RANGE, [130, -610])).ok();
+    }
 }

@@ -7,7 +7,7 @@ mod cluster;
 mod eviction;
 mod faults;
 mod invalidate;
-mod relay;
+pub mod relay;
 mod replicas;
 mod sharing;
 mod soak;

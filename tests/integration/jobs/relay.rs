@@ -18,6 +18,8 @@ pub enum Habit {
     IdleTimeout(Duration),
     /// Answers with this status to an INSERT that takes longer than this, and passes on no progress.
     TimeLimit(Duration, u16),
+    /// Holds each poll back for this long.
+    SlowPolls(Duration),
 }
 
 pub struct Relay {
@@ -75,6 +77,11 @@ fn connect(client: TcpStream, server: TcpStream, habit: Habit, sent: Arc<Mutex<V
         while let Ok(length @ 1..) = from.read(&mut buffer) {
             let text = String::from_utf8_lossy(&buffer[..length]).into_owned();
             *began.lock() = text.contains("INSERT INTO").then(Instant::now);
+            if let Habit::SlowPolls(delay) = habit
+                && text.contains("first_inserts")
+            {
+                std::thread::sleep(delay);
+            }
             sent.lock().push(text);
             let _ = to.write_all(&buffer[..length]);
         }
