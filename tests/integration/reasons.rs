@@ -66,7 +66,9 @@ fn a_setting_of_the_session_is_named_as_the_cause() {
     {
         let session = unique("session");
         proxy.query(Call::sql(format!("SET {setting}")).param("session_id", &session)).ok();
-        proxy.same(Call::sql(daily()).param("session_id", &session)).expect("pass").because("setting");
+        // Without an order, `offset` would drop any one of the groups.
+        let sorted = Call::sql(format!("{} ORDER BY day", daily())).param("session_id", &session);
+        proxy.same(sorted).expect("pass").because("setting");
     }
 }
 

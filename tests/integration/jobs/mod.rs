@@ -125,16 +125,17 @@ impl Drop for Brake {
     }
 }
 
-/// The query id of an INSERT into this proxy's database that has begun to read, and so has met any brake.
-fn running_fill(proxy: &Proxy) -> Option<String> {
+/// The query id of an INSERT into this proxy's database whose row in `system.processes` meets `condition`.
+fn running_fill(proxy: &Proxy, condition: &str) -> Option<String> {
     let sql = format!(
-        "SELECT query_id FROM system.processes WHERE query_kind = 'Insert' AND read_rows > 0 \
+        "SELECT query_id FROM system.processes WHERE query_kind = 'Insert' AND {condition} \
          AND position(query, '{}') LIMIT 1",
         proxy.database()
     );
     Some(clickhouse().run(sql)).filter(|id| !id.is_empty())
 }
 
+/// Waits for a fill that a [`Brake`] holds. Rows read would not show that, since a fill's guard reads some beforehand.
 fn wait_for_fill(proxy: &Proxy) -> String {
-    wait_for_some("a fill", || running_fill(proxy))
+    wait_for_some("a fill", || running_fill(proxy, "ProfileEvents['SleepFunctionCalls'] > 0"))
 }

@@ -148,7 +148,7 @@ impl Fleet {
         let outage = Duration::from_millis(random.u64(200..3000));
         // Each fault waits a little for a fill to strike at.
         let patience = Instant::now() + Duration::from_secs(NEW_SHAPES_EVERY);
-        let fills = std::iter::repeat_with(|| running_fill(&self.proxies[0]));
+        let fills = std::iter::repeat_with(|| running_fill(&self.proxies[0], "read_rows > 0"));
         let fill = fills.take_while(|_| Instant::now() < patience).flatten().next();
         match random.u8(..4) {
             0 => {
