@@ -69,7 +69,7 @@ pub struct PreaggregateRule {
     #[schemars(with = "DurationText")]
     pub max_job_span: AutoDuration,
     /// The most shapes that this rule keeps.
-    #[serde(default = "count::<10_000>")]
+    #[serde(default = "count::<60_000>")]
     pub max_shapes: u32,
     /// Columns that are functions of the time column, such as `{ date = "toDate(ts)" }`.
     #[serde(default)]
