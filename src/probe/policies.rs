@@ -5,7 +5,6 @@ mod reach;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-
 use std::time::{Duration, Instant};
 
 use moka::future::Cache;
@@ -60,7 +59,6 @@ impl Policies {
             lists: Cache::builder().time_to_live(ACCESS_TTL).build(),
             not_before: Mutex::new(Instant::now()),
             masking_access: Mutex::new(Access::Unknown),
-
             visibility: Cache::builder().max_capacity(10_000).time_to_live(SHOWS_ROWS_TTL).build(),
         }
     }
@@ -170,7 +168,7 @@ impl Policies {
             None => "system.row_policies".into(),
         };
         let ask = async |masking: &str| {
-            // This runs after each pause, and any function or DISTINCT in it would take ClickHouse longer than the rows do.
+            // This runs after each pause, and functions or a DISTINCT in it would make it slower to analyse.
             let sql = format!(
                 "SELECT database, table, select_filter, apply_to_all, apply_to_list, apply_to_except, is_restrictive \
                  FROM {source} UNION ALL SELECT '', '', '', 0, [], [], 0 FROM {masking}"
