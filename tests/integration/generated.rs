@@ -293,9 +293,14 @@ fn with_busy_hours() -> Database {
     clickhouse().run(format!("CREATE TABLE {database}.events AS shop.events"));
     clickhouse().run(format!(
         "INSERT INTO {database}.events SELECT * FROM shop.events UNION ALL \
-         SELECT * EXCEPT n REPLACE fromUnixTimestamp64Micro(toInt64({BUSY_HOURS:?}[1 + n % 5] * 1000000 + intDiv(n, 5) * 900000), 'UTC') \
+         SELECT * EXCEPT n REPLACE fromUnixTimestamp64Micro(toInt64({BUSY_HOURS:?}[1 + n % 5] * 1000000 + intDiv(n, 5) * 900000 + 99991), 'UTC') \
          AS timestamp FROM (SELECT *, row_number() OVER (ORDER BY uuid) - 1 AS n FROM shop.events) WHERE n < 20000"
     ));
+    // On a tie, `argMin` may give either row.
+    assert_eq!(
+        clickhouse().run(format!("SELECT count() - uniqExact(timestamp) FROM {database}.events")),
+        "0"
+    );
     database
 }
 
